@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 Scalar = Float[Array, ""]
@@ -16,3 +18,8 @@ class Base(NamedTuple):
 
     logdensity_fn: LogDensityFn
     sample_fn: Callable[[PRNGKeyArray], PyTree]
+
+
+def numpy_rng(key: PRNGKeyArray, *stream: int) -> np.random.Generator:
+    """A host generator that follows from `key`; each `stream` gives an independent one."""
+    return np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), *stream])

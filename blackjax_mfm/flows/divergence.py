@@ -1,0 +1,47 @@
+"""A vector field paired with its divergence: closed form, autodiff or Hutchinson's estimate."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from blackjax_mfm.base import Scalar, Vector
+
+Field = Callable[[Scalar, Vector], Vector]
+Dynamics = Callable[[Scalar, Vector], tuple[Vector, Scalar]]
+Divergence = Literal["exact", "autodiff", "hutchinson"]
+
+# Jacobian columns held at once: memory grows with dim, not dim squared.
+_BLOCK_SIZE = 32
+
+
+def dynamics_of(field: Field, divergence: Divergence, key: PRNGKeyArray | None = None) -> Dynamics:
+    """Velocity and divergence for one solve.
+
+    "exact" takes the field's own `dynamics()` when it has one. Hutchinson's estimator holds
+    one probe for the whole solve; without a key there is no probe, and the result is exact.
+    """
+    if divergence == "hutchinson" and key is not None:
+        return lambda time, x: _hutchinson(field, time, x, key)
+    if divergence != "autodiff" and hasattr(field, "dynamics"):
+        return field.dynamics()
+    return lambda time, x: _autodiff(field, time, x)
+
+
+def _autodiff(field: Field, time: Scalar, x: Vector) -> tuple[Vector, Scalar]:
+    velocity, derivative = jax.linearize(lambda point: field(time, point), x)
+
+    def diagonal_entry(index: Int[Array, ""]) -> Scalar:
+        direction = jax.nn.one_hot(index, x.size, dtype=x.dtype)
+        return direction @ derivative(direction)
+
+    diagonal = jax.lax.map(diagonal_entry, jnp.arange(x.size), batch_size=min(x.size, _BLOCK_SIZE))
+    return velocity, jnp.sum(diagonal)
+
+
+def _hutchinson(field: Field, time: Scalar, x: Vector, key: PRNGKeyArray) -> tuple[Vector, Scalar]:
+    probe = jax.random.rademacher(key, x.shape, x.dtype)
+    velocity, derivative = jax.jvp(lambda point: field(time, point), (x,), (probe,))
+    return velocity, probe @ derivative

@@ -1,0 +1,53 @@
+"""The exact flow-matching field of a Gaussian mixture."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from blackjax_mfm.base import Scalar, Vector
+from blackjax_mfm.flows.divergence import Dynamics
+from blackjax_mfm.flows.paths import AbstractPath
+
+
+class MixtureField(eqx.Module):
+    """Carries the standard normal along `path` to a mixture, with no training.
+
+    Component k has standard deviations `exp(log_scales[k])` along the columns of `axes[k]`.
+    Separated modes are what a network learns most slowly, so it learns only the remainder.
+    """
+
+    log_weights: Float[Array, " components"]
+    means: Float[Array, "components dim"]
+    log_scales: Float[Array, "components dim"]
+    axes: Float[Array, "components dim dim"]
+    path: AbstractPath
+
+    def __call__(self, time: Scalar, x: Vector) -> Vector:
+        return self.dynamics()(time, x)[0]
+
+    def dynamics(self) -> Dynamics:
+        size, dim = self.means.shape
+        # The divergence below holds for orthonormal axes only.
+        axes = jnp.linalg.qr(self.axes)[0]
+        # Components go last, where they fill the vector lanes even in two dimensions.
+        rotation = axes.transpose(1, 2, 0).reshape(dim, dim * size)
+        means = jnp.einsum("kd,kda->ak", self.means, axes)
+        variances = jnp.exp(2 * self.log_scales).T
+
+        def evaluate(time: Scalar, x: Vector) -> tuple[Vector, Scalar]:
+            (signal, noise), (signal_rate, noise_rate) = self.path.with_rates(time)
+            precision = 1 / (signal**2 * variances + noise**2)
+            growth = (signal * signal_rate * variances + noise * noise_rate) * precision
+            log_heights = self.log_weights + jnp.log(precision).sum(0) / 2
+
+            offset = (x @ rotation).reshape(dim, size) - signal * means
+            score = -offset * precision
+            velocities = signal_rate * means + growth * offset
+            shares = jax.nn.softmax(log_heights + (offset * score).sum(0) / 2)
+            velocity = rotation @ (shares * velocities).ravel()
+            # The shares move with x too: each pulls by its own velocity less the mean one.
+            relative = velocities - (velocity @ rotation).reshape(dim, size)
+            return velocity, jnp.sum(shares * (growth + score * relative))
+
+        return evaluate

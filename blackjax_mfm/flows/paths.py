@@ -1,0 +1,51 @@
+"""Probability paths `x_t = signal(t) * data + noise(t) * reference_draw`."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from blackjax_mfm.base import Scalar
+
+Pair = tuple[Scalar, Scalar]
+
+
+class AbstractPath(eqx.Module):
+    """Runs from the reference at time 0 to the data at time 1."""
+
+    @abc.abstractmethod
+    def coefficients(self, time: Scalar) -> Pair:
+        """The weights `(signal, noise)`."""
+
+    def with_rates(self, time: Scalar) -> tuple[Pair, Pair]:
+        """The weights and their derivatives in time."""
+        return jax.jvp(self.coefficients, (time,), (jnp.ones_like(time),))
+
+
+class OptimalTransport(AbstractPath):
+    """The paper's straight path, which ends with noise of sd `sigma_min`."""
+
+    sigma_min: float = eqx.field(static=True, default=1e-4)
+
+    def coefficients(self, time: Scalar) -> Pair:
+        return time, 1 - (1 - self.sigma_min) * time
+
+
+class VariancePreserving(AbstractPath):
+    """A quarter turn from noise to data, along which a whitened Gaussian stands still.
+
+    The clock gives equal time to each halving of the noise between the data's widest and
+    narrowest scales, so that equal solver steps resolve narrow modes. By default it is even:
+    `signal = sin(pi t / 2)`.
+    """
+
+    log_narrowest: Scalar | float = 0.0
+    log_widest: Scalar | float = 0.0
+
+    def coefficients(self, time: Scalar) -> Pair:
+        span = jnp.maximum(self.log_widest - self.log_narrowest, 1e-6)
+        elapsed = -jnp.expm1(-span * time)
+        remaining = jnp.exp(self.log_narrowest) * jnp.expm1(span * (1 - time))
+        angle_left = jnp.pi / 2 * remaining / (elapsed + remaining)
+        return jnp.cos(angle_left), jnp.sin(angle_left)

@@ -1,0 +1,1 @@
+"""Markov kernels, each in the shape of `blackjax.mala`."""

@@ -1,0 +1,47 @@
+"""Crank-Nicolson moves in the flow's reference space."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
+from jaxtyping import PRNGKeyArray
+
+from blackjax_mfm.base import LogDensityFn, Scalar
+from blackjax_mfm.checks import check_positive
+from blackjax_mfm.flows.flow import Flow
+from blackjax_mfm.kernels import metropolis
+from blackjax_mfm.kernels.state import FlowInfo, init
+
+__all__ = ["as_top_level_api", "build_kernel", "init"]
+
+
+def build_kernel() -> Callable[..., tuple[Any, FlowInfo]]:
+    def kernel(
+        rng_key: PRNGKeyArray,
+        state: Any,
+        logdensity_fn: LogDensityFn,
+        flow: Flow,
+        step_size: Scalar | float = 0.5,
+        tail_weight: Scalar | float = 0.0,
+    ) -> tuple[Any, FlowInfo]:
+        proposal = metropolis.ReferenceProposal(jnp.sqrt(1 - step_size**2), step_size, tail_weight)
+        return metropolis.step(rng_key, state, logdensity_fn, flow, proposal)
+
+    return kernel
+
+
+def as_top_level_api(
+    logdensity_fn: LogDensityFn,
+    flow: Flow,
+    step_size: Scalar | float = 0.5,
+    tail_weight: Scalar | float = 0.0,
+) -> SamplingAlgorithm:
+    """Propose `sqrt(1 - step_size**2) * z + step_size * noise`; a step of 1 is `flow_imh`.
+
+    The proposal leaves the reference invariant, so small steps are accepted at any dimension.
+    """
+    check_positive("step_size", step_size, 1.0)
+    check_positive("tail_weight", tail_weight, 1.0, or_zero=True)
+    arguments = (flow, step_size, tail_weight)
+    return build_sampling_algorithm(build_kernel(), init, logdensity_fn, (), arguments)

@@ -1,0 +1,87 @@
+"""Steps of a BlackJAX local kernel, preconditioned by a change of variables."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import blackjax
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm
+from blackjax.mcmc.mala import MALAState
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from blackjax_mfm.base import LogDensityFn, Scalar, Vector
+from blackjax_mfm.kernels.guard import guarded
+
+LocalKernel = Callable[..., SamplingAlgorithm]
+
+
+class Preconditioner(NamedTuple):
+    """Local steps act on `u`, where `x = start + factor @ u`; `inverse` inverts `factor`."""
+
+    factor: Float[Array, "dim dim"]
+    inverse: Float[Array, "dim dim"]
+
+
+class LocalInfo(NamedTuple):
+    acceptance_rate: Scalar
+    gradient_evaluations: Int[Array, ""]
+
+
+def run_local_steps(
+    rng_key: PRNGKeyArray,
+    state: MALAState,
+    logdensity_fn: LogDensityFn,
+    step_sizes: Float[Array, " choices"],
+    num_steps: int | Int[Array, ""],
+    preconditioner: Preconditioner | None = None,
+    local_kernel: LocalKernel | None = None,
+) -> tuple[MALAState, LocalInfo]:
+    """Advance a flat state. Each step takes one of `step_sizes`, whatever the state."""
+    start, dtype = state.position, jnp.result_type(state.position)
+    factor, inverse = preconditioner or (None, None)
+    origin = jnp.zeros_like(start)
+    build = _with_unit_mass(local_kernel or blackjax.mala, origin)
+
+    def position_at(offset: Vector) -> Vector:
+        return start + (offset if factor is None else (factor @ offset).astype(dtype))
+
+    def offset_logdensity(offset: Vector) -> Scalar:
+        return guarded(logdensity_fn)(position_at(offset)).astype(jnp.result_type(state.logdensity))
+
+    def pull(gradient: Any, matrix: Array | None) -> Vector:
+        return gradient if matrix is None else (gradient @ matrix).astype(dtype)
+
+    def step(_: Any, carry: tuple[Any, Any, LocalInfo]) -> tuple[Any, Any, LocalInfo]:
+        key, inner, totals = carry
+        key, size_key, step_key = jax.random.split(key, 3)
+        choice = (jax.random.uniform(size_key) * len(step_sizes)).astype(int)
+        algorithm = build(offset_logdensity, step_size=step_sizes[choice].astype(dtype))
+        inner, info = algorithm.step(step_key, inner)
+        acceptance = totals.acceptance_rate + info.acceptance_rate.astype(dtype)
+        evaluations = totals.gradient_evaluations + getattr(info, "num_integration_steps", 1)
+        return key, inner, LocalInfo(acceptance, evaluations)
+
+    # The known value and gradient replace those from `init`, which the compiler then drops.
+    rng_key, init_key = jax.random.split(rng_key)
+    inner: Any = build(offset_logdensity, step_size=step_sizes[0]).init(origin, init_key)
+    inner = inner._replace(
+        logdensity=state.logdensity, logdensity_grad=pull(state.logdensity_grad, factor)
+    )
+    totals = LocalInfo(jnp.zeros((), dtype), jnp.array(0))
+    _, inner, totals = jax.lax.fori_loop(0, num_steps, step, (rng_key, inner, totals))
+    gradient = pull(inner.logdensity_grad, inverse)
+    info = totals._replace(acceptance_rate=totals.acceptance_rate / jnp.maximum(num_steps, 1))
+    return MALAState(position_at(inner.position), inner.logdensity, gradient), info
+
+
+def _with_unit_mass(local_kernel: LocalKernel, origin: Vector) -> LocalKernel:
+    """Fill in the mass matrix of HMC or NUTS: the change of variables has done its job."""
+    function = getattr(local_kernel, "func", local_kernel)
+    parameters = inspect.signature(getattr(function, "differentiable", function)).parameters
+    name = "inverse_mass_matrix"
+    if name in parameters and name not in getattr(local_kernel, "keywords", {}):
+        return functools.partial(local_kernel, inverse_mass_matrix=jnp.ones_like(origin))
+    return local_kernel

@@ -1,0 +1,65 @@
+"""Metropolis-Hastings in a flow's reference space: the move behind RWMH, IMH and pCN."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc.proposal import static_binomial_sampling
+from jaxtyping import PRNGKeyArray
+
+from blackjax_mfm.base import LogDensityFn, Scalar, Vector
+from blackjax_mfm.flows.flow import Flow, reference_log_prob
+from blackjax_mfm.kernels import state as flow_state
+from blackjax_mfm.kernels.state import FlowInfo, FlowState
+
+
+class ReferenceProposal(NamedTuple):
+    """`persistence * z + scale * noise`; or, with probability `tail_weight`, a Cauchy draw."""
+
+    persistence: Scalar | float
+    scale: Scalar | float
+    tail_weight: Scalar | float = 0.0
+
+    def sample(self, key: PRNGKeyArray, reference: Vector) -> Vector:
+        normals = jax.random.normal(key, (reference.size + 2,), reference.dtype)
+        noise, divisor, choice = normals[:-2], normals[-2], normals[-1]
+        from_tail = jax.scipy.special.ndtr(choice) < self.tail_weight
+        nearby = self.persistence * reference + self.scale * noise
+        return jnp.where(from_tail, noise / jnp.abs(divisor), nearby).astype(reference.dtype)
+
+    def log_prob(self, start: Vector, end: Vector) -> Scalar:
+        dim = start.size
+        noise = (end - self.persistence * start) / self.scale
+        nearby = reference_log_prob(noise) - dim * jnp.log(self.scale)
+        power = (dim + 1) / 2
+        tail = math.lgamma(power) - power * (math.log(math.pi) + jnp.log1p(end @ end))
+        return jnp.logaddexp(jnp.log1p(-self.tail_weight) + nearby, jnp.log(self.tail_weight) + tail)
+
+
+def log_acceptance_ratio(
+    current: FlowState, proposed: FlowState, proposal: ReferenceProposal
+) -> Scalar:
+    start, end = current.preimage.reference, proposed.preimage.reference
+    log_ratio = flow_state.pullback_logdensity(proposed) - flow_state.pullback_logdensity(current)
+    log_ratio += proposal.log_prob(end, start) - proposal.log_prob(start, end)
+    return jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
+
+
+def step(
+    rng_key: PRNGKeyArray,
+    state: Any,
+    logdensity_fn: LogDensityFn,
+    flow: Flow,
+    proposal: ReferenceProposal,
+) -> tuple[Any, FlowInfo]:
+    locate_key, proposal_key, push_key, accept_key = jax.random.split(rng_key, 4)
+    current = flow_state.locate(locate_key, state, flow)
+    reference = proposal.sample(proposal_key, current.preimage.reference)
+    proposed = flow_state.push_forward(push_key, reference, logdensity_fn, flow, current)
+    log_ratio = log_acceptance_ratio(current, proposed, proposal)
+    chosen, (is_accepted, acceptance_rate, _) = static_binomial_sampling(
+        accept_key, log_ratio, current, proposed
+    )
+    info = FlowInfo(acceptance_rate, is_accepted, flow_state.count_failures(current, proposed))
+    return flow_state.as_type_of(state, chosen), info

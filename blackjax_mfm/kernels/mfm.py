@@ -1,0 +1,146 @@
+"""Markovian Flow Matching with a fixed flow: local steps, then one flow move."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
+from blackjax.mcmc.mala import MALAState
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from blackjax_mfm.base import LogDensityFn, Scalar, Vector
+from blackjax_mfm.checks import check_count, check_positive
+from blackjax_mfm.flows.flow import Flow
+from blackjax_mfm.flows.space import Space
+from blackjax_mfm.kernels import flow_pcn
+from blackjax_mfm.kernels.guard import guarded
+from blackjax_mfm.kernels.local import LocalInfo, LocalKernel, Preconditioner, run_local_steps
+from blackjax_mfm.kernels.state import init
+
+__all__ = ["MFMInfo", "as_top_level_api", "build_kernel", "init"]
+
+FlowKernel = Callable[..., SamplingAlgorithm]
+
+_NEEDS_ADAPTATION = """mfm needs a trained flow and a step size. Get them from adaptation:
+
+    warmup = blackjax_mfm.adaptation(logdensity_fn)
+    (state, parameters), info = warmup.run(key, position)
+
+then call blackjax_mfm.mfm(logdensity_fn, **parameters)."""
+
+
+class MFMInfo(NamedTuple):
+    """The flow move's outcome, and the mean acceptance of the local steps before it."""
+
+    acceptance_rate: Scalar
+    is_accepted: Bool[Array, ""]
+    failed_solves: Int[Array, ""]
+    local_acceptance_rate: Scalar
+
+
+def build_kernel(
+    local_kernel: LocalKernel | None = None, flow_kernel: FlowKernel | None = None
+) -> Callable[..., tuple[Any, MFMInfo]]:
+    def kernel(
+        rng_key: PRNGKeyArray,
+        state: Any,
+        logdensity_fn: LogDensityFn,
+        flow: Flow,
+        step_size: Scalar | float,
+        num_local_steps: int | Int[Array, ""] = 5,
+        preconditioner: Preconditioner | None = None,
+        step_size_factors: Float[Array, " choices"] | None = None,
+        flow_step_size: Scalar | float = 1.0,
+        tail_weight: Scalar | float = 0.0,
+    ) -> tuple[Any, MFMInfo]:
+        local_key, flow_key = jax.random.split(rng_key)
+        factors = jnp.ones(1) if step_size_factors is None else jnp.asarray(step_size_factors)
+        settings = (step_size * factors, num_local_steps, preconditioner, local_kernel)
+        state, local_info = _move_locally(local_key, state, logdensity_fn, flow.space, settings)
+        move = flow_move(logdensity_fn, flow, flow_kernel, flow_step_size, tail_weight)
+        state, info = move.step(flow_key, state)
+        return state, MFMInfo(*flow_outcome(info), local_info.acceptance_rate)
+
+    return kernel
+
+
+def as_top_level_api(
+    logdensity_fn: LogDensityFn,
+    flow: Flow | None = None,
+    step_size: Scalar | float | None = None,
+    *,
+    num_local_steps: int | Int[Array, ""] = 5,
+    preconditioner: Preconditioner | None = None,
+    step_size_factors: Float[Array, " choices"] | None = None,
+    flow_step_size: Scalar | float = 1.0,
+    tail_weight: Scalar | float = 0.0,
+    local_kernel: LocalKernel | None = None,
+    flow_kernel: FlowKernel | None = None,
+) -> SamplingAlgorithm:
+    """One chain. A step is `num_local_steps` MALA steps, then one flow move.
+
+    Each local step has size `step_size` times a random one of `step_size_factors`. The flow
+    move is `flow_pcn` with `flow_step_size` and `tail_weight`. To replace either kernel, pass
+    its top-level function, such as `local_kernel=blackjax.nuts` or `flow_kernel=flow_cis`,
+    with further arguments bound by `functools.partial`.
+    """
+    if not isinstance(flow, Flow) or step_size is None:
+        raise ValueError(_NEEDS_ADAPTATION)
+    check_positive("step_size", step_size)
+    check_count("num_local_steps", num_local_steps, minimum=0)
+    check_positive("flow_step_size", flow_step_size, 1.0)
+    check_positive("tail_weight", tail_weight, 1.0, or_zero=True)
+    if step_size_factors is not None:
+        check_positive("step_size_factors", step_size_factors)
+    local_arguments = (step_size, num_local_steps, preconditioner, step_size_factors)
+    return build_sampling_algorithm(
+        build_kernel(local_kernel, flow_kernel),
+        init,
+        logdensity_fn,
+        kernel_args=(flow, *local_arguments, flow_step_size, tail_weight),
+    )
+
+
+def flow_move(
+    logdensity_fn: LogDensityFn,
+    flow: Flow,
+    flow_kernel: FlowKernel | None,
+    step_size: Scalar | float,
+    tail_weight: Scalar | float,
+) -> SamplingAlgorithm:
+    if flow_kernel is None:
+        return flow_pcn.as_top_level_api(logdensity_fn, flow, step_size, tail_weight)
+    return flow_kernel(logdensity_fn, flow)
+
+
+def flow_outcome(info: Any) -> tuple[Scalar, Bool[Array, ""], Int[Array, ""]]:
+    """Acceptance rate, decision and failed solves, from the info of any flow kernel."""
+    return info.acceptance_rate, info.is_accepted, getattr(info, "failed_solves", jnp.array(0))
+
+
+def _move_locally(
+    key: PRNGKeyArray, state: Any, logdensity_fn: LogDensityFn, space: Space, settings: tuple
+) -> tuple[Any, LocalInfo]:
+    """Take the local steps in the flow's flat, unconstrained coordinates."""
+    structure = jax.tree.structure(state.position)
+
+    def like_state(tree: Any) -> Any:
+        return structure.unflatten(jax.tree.leaves(tree))
+
+    def flat_logdensity(coordinates: Vector) -> Scalar:
+        position, log_det = space.constrain(coordinates)
+        return logdensity_fn(like_state(position)) + log_det
+
+    coordinates, _ = space.unconstrain(state.position)
+    if space.bounds is None:
+        known = state.logdensity, space.flatten(state.logdensity_grad)
+    else:
+        known = jax.value_and_grad(guarded(flat_logdensity))(coordinates)
+    flat, info = run_local_steps(key, MALAState(coordinates, *known), flat_logdensity, *settings)
+    position = like_state(space.constrain(jnp.asarray(flat.position))[0])
+    if space.bounds is None:
+        logdensity, gradient = flat.logdensity, like_state(space.unflatten(flat.logdensity_grad))
+    else:
+        logdensity, gradient = jax.value_and_grad(guarded(logdensity_fn))(position)
+    return state._replace(position=position, logdensity=logdensity, logdensity_grad=gradient), info
