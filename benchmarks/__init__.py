@@ -1,0 +1,1 @@
+"""Benchmarks of blackjax_mfm and its peers. Run them with `python -m benchmarks`."""

@@ -1,0 +1,66 @@
+"""Run benchmark suites, one fresh process a run. Recorded cases are skipped."""
+
+import argparse
+import json
+import sys
+
+from benchmarks import results, runner
+
+
+def _condition(text: str) -> tuple[str, list[str]]:
+    key, separator, values = text.partition("=")
+    if not separator:
+        raise argparse.ArgumentTypeError(f"expected key=value, got {text!r}")
+    return key, values.split(",")
+
+
+def _matches(case: results.Case, conditions: list[tuple[str, list[str]]]) -> bool:
+    return all(
+        key in case and (str(case[key]) in values or json.dumps(case[key]) in values)
+        for key, values in conditions
+    )
+
+
+def main() -> int:
+    known = runner.suite_names()
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"default: {' '.join(known)}")
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        action="extend",
+        default=[],
+        type=_condition,
+        metavar="KEY=VALUE",
+        help="run the cases that meet every condition; commas separate alternative values",
+    )
+    parser.add_argument("--limit", type=int, metavar="N", help="stop after N runs")
+    parser.add_argument("--rerun", action="store_true", help="replace recorded runs")
+    parser.add_argument("--timeout", type=float, default=900, help="seconds a run (default: 900)")
+    args = parser.parse_args()
+    if unknown := set(args.suites) - set(known):
+        parser.error(f"unknown suite {', '.join(sorted(unknown))}; choose from {', '.join(known)}")
+
+    selected = [
+        (suite, case)
+        for suite in args.suites or known
+        for case in runner.cases(suite)
+        if _matches(case, args.only)
+    ]
+    if not selected:
+        parser.error("no case meets the --only conditions")
+    pending = [pair for pair in selected if args.rerun or not results.is_recorded(*pair)]
+    print(f"{len(pending)} of {len(selected)} cases to run", flush=True)
+
+    failed = False
+    for suite, case in pending[: args.limit]:
+        record = runner.run_case(suite, case, args.timeout)
+        results.save(suite, record)
+        failed |= record["status"] == "error"
+        label = " ".join(f"{key}={value}" for key, value in case.items())
+        print(f"{suite} {label}: {record['status']}, {record['wall_seconds']:.1f} s", flush=True)
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,31 @@
+"""The recorded runs: `results/<suite>.json` holds a list with one record a case."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+Case = dict[str, Any]
+Record = dict[str, Any]
+
+DIRECTORY = Path(__file__).parent / "results"
+
+
+def load(suite: str) -> list[Record]:
+    path = DIRECTORY / f"{suite}.json"
+    return json.loads(path.read_text()) if path.exists() else []
+
+
+def is_recorded(suite: str, case: Case) -> bool:
+    """A timeout is a measurement. A crash is not, so the case is tried again."""
+    return any(record["case"] == case and record["status"] != "error" for record in load(suite))
+
+
+def save(suite: str, record: Record) -> None:
+    """Add or replace one record, keeping whatever was written while it ran."""
+    records = [other for other in load(suite) if other["case"] != record["case"]] + [record]
+    DIRECTORY.mkdir(exist_ok=True)
+    # Write, then rename: an interrupted benchmark never leaves half a file.
+    draft = DIRECTORY / f".{suite}.{os.getpid()}.tmp"
+    draft.write_text("[\n" + ",\n".join(map(json.dumps, records)) + "\n]\n")
+    draft.replace(DIRECTORY / f"{suite}.json")

@@ -1,0 +1,58 @@
+"""Run one case in a fresh process, so that no run inherits imports, compilations or memory."""
+
+import importlib
+import json
+import os
+import pkgutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks import process, suites
+from benchmarks.machine import describe_machine
+from benchmarks.results import Case, Record
+
+
+def suite_names() -> list[str]:
+    return [module.name for module in pkgutil.iter_modules(suites.__path__)]
+
+
+def cases(suite: str) -> list[Case]:
+    # The round trip turns tuples into lists, so that cases compare equal to recorded ones.
+    return json.loads(json.dumps(importlib.import_module(f"benchmarks.suites.{suite}").CASES))
+
+
+def run_case(suite: str, case: Case, timeout: float) -> Record:
+    """The record's `status` is "ok" (with a `result`), "timeout" or "error"."""
+    with tempfile.TemporaryDirectory() as directory:
+        output = Path(directory) / "output.json"
+        started = time.time()
+        try:
+            child = subprocess.run(
+                [sys.executable, "-m", "benchmarks.runner", suite, json.dumps(case), str(output)],
+                cwd=Path(__file__).parent.parent,
+                env={**os.environ, process.START_VARIABLE: repr(started)},
+                timeout=timeout,
+                check=False,
+            )
+        except subprocess.TimeoutExpired:
+            outcome = {"status": "timeout", "timeout_seconds": timeout}
+        else:
+            if child.returncode:
+                outcome = {"status": "error", "exit_code": child.returncode}
+            else:
+                outcome = {"status": "ok", **json.loads(output.read_text())}
+        wall_seconds = time.time() - started
+    return {"case": case, **outcome, "wall_seconds": wall_seconds, "machine": describe_machine()}
+
+
+def _child(suite: str, case: str, output: str) -> None:
+    result = importlib.import_module(f"benchmarks.suites.{suite}").run(json.loads(case))
+    outcome = {"result": result, "peak_rss_mb": process.peak_rss_mb()}
+    Path(output).write_text(json.dumps(outcome, default=lambda array: array.tolist()))
+
+
+if __name__ == "__main__":
+    _child(*sys.argv[1:])

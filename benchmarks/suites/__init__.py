@@ -1,0 +1,1 @@
+"""One module a suite: `CASES`, a list of JSON-able dicts, and `run(case) -> dict`."""
