@@ -54,6 +54,8 @@ class Settings:
     max_temperature: float = 10.0
 
 
+# Set by hand: step sizes from the width of a mode, and training to fill the budget.
+# The `flowmc_trials` suite holds the alternatives, parallel tempering among them.
 SETTINGS = {
     "4-mode": Settings("MALA", 1.4, n_training_loops=3),
     "gmm-40": Settings("MALA", 1.8, n_chains=512, n_epochs=8, width=64, layers=6, bins=16),

@@ -9,11 +9,12 @@ from typing import Any
 from benchmarks import results
 
 CASES = [
+    {"target": "allen-cahn", "bundle": "HMC_PT", "n_local_steps": 100, "max_temperature": 8.0},
     {"target": "many-well", "bundle": "HMC_PT", "n_local_steps": 100, "n_training_loops": 5},
+    {"target": "funnel", "n_local_steps": 300, "n_leapfrog": 40, "step_size": 0.05},
+    {"target": "regression", "bins": 16, "n_epochs": 10, "n_local_steps": 16},
     {"target": "two-modes", "bundle": "MALA_PT", "max_temperature": 50.0},
-    {"target": "allen-cahn", "bundle": "HMC_PT", "max_temperature": 5.0},
-    {"target": "gmm-40", "bundle": "MALA_PT", "max_temperature": 50.0},
-    {"target": "funnel", "bundle": "MALA", "step_size": 0.3, "n_local_steps": 200},
+    {"target": "allen-cahn", "n_training_loops": 20, "n_epochs": 2, "n_chains": 256},
 ]
 
 
