@@ -1,7 +1,8 @@
-"""Types shared by every layer."""
+"""Types and random keys, shared by every layer."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +12,11 @@ Scalar = Float[Array, ""]
 Vector = Float[Array, " dim"]
 Points = Float[Array, "points dim"]
 LogDensityFn = Callable[[PyTree], Scalar]
+HostArray = np.ndarray  # float64 on the host, where the ill-conditioned linear algebra is done
+
+
+class MFMWarning(UserWarning):
+    """A reason not to trust a run."""
 
 
 class Base(NamedTuple):
@@ -22,4 +28,16 @@ class Base(NamedTuple):
 
 def numpy_rng(key: PRNGKeyArray, *stream: int) -> np.random.Generator:
     """A host generator that follows from `key`; each `stream` gives an independent one."""
-    return np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), *stream])
+    data = key if isinstance(key, np.ndarray) else np.asarray(jax.random.key_data(key))
+    return np.random.default_rng([*data.tolist(), len(stream), *stream])
+
+
+def host_key(key: PRNGKeyArray, *stream: int) -> PRNGKeyArray:
+    """Like `fold_in`, but on the host: nothing is compiled or dispatched."""
+    raw: Any = numpy_rng(key, *stream).integers(2**32, size=_key_shape(), dtype=np.uint32)
+    return raw
+
+
+@functools.cache
+def _key_shape() -> tuple[int, ...]:
+    return jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape

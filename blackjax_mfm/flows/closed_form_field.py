@@ -65,21 +65,21 @@ class ClosedFormField(eqx.Module):
 
     def dynamics(self) -> Dynamics:
         dim, width = self.first.shape
+        row_ends = np.cumsum([width] * _HIDDEN_ROWS + [dim] * _COORDINATE_ROWS)
         # The trace of each path through the layers, up to the activations' slopes.
         deep_trace = self.second * (self.second_out @ self.first).T
         skip_trace = jnp.sum(self.first.T * self.first_out, axis=1)
         linear_trace = jnp.sum(self.linear_in.T * self.linear_out, axis=1)
 
         def evaluate(time: Scalar, x: Vector) -> tuple[Vector, Scalar]:
-            hidden, coordinate, linear_gain = jnp.split(
-                self._modulations(time),
-                np.cumsum([_HIDDEN_ROWS * width, _COORDINATE_ROWS * dim]),
-            )
-            bias1, bias2, *gains = hidden.reshape(_HIDDEN_ROWS, width)
+            rows = jnp.split(self._modulations(time), row_ends)
+            # Without the barrier XLA fuses this work for the time into that for every point.
+            *rows, linear_gain = jax.lax.optimization_barrier(rows)
+            bias1, bias2, *gains = rows[:_HIDDEN_ROWS]
             gain1, gain2, out_gain1, out_gain2 = (1 + gain for gain in gains)
             hidden1, slope1 = _silu_with_slope(x @ self.first, gain1, bias1)
             hidden2, slope2 = _silu_with_slope(hidden1 @ self.second, gain2, bias2)
-            velocity, diagonal = _coordinate_terms(x, coordinate.reshape(_COORDINATE_ROWS, dim))
+            velocity, diagonal = _coordinate_terms(x, rows[_HIDDEN_ROWS:])
             velocity += (
                 (hidden1 * out_gain1) @ self.first_out
                 + (hidden2 * out_gain2) @ self.second_out
@@ -109,12 +109,12 @@ def _silu_with_slope(x: Array, gain: Array, bias: Array) -> tuple[Array, Array]:
     return half * (1 + squashed), gain / 2 * (1 + squashed + half * (1 - squashed**2))
 
 
-def _coordinate_terms(x: Vector, rows: Float[Array, "rows dim"]) -> tuple[Vector, Vector]:
+def _coordinate_terms(x: Vector, rows: list[Vector]) -> tuple[Vector, Vector]:
     """The part of the velocity with a diagonal Jacobian, and that diagonal."""
-    heights, log_slopes, centres = rows[2:].reshape(3, _UNITS, -1)
+    heights, log_slopes, centres = (rows[2 + i * _UNITS :][:_UNITS] for i in range(3))
     velocity, diagonal = rows[0] * x + rows[1], rows[0]
     # Unrolled, the units fuse into one pass over the batch.
-    for height, slope, centre in zip(heights, jnp.exp(log_slopes), centres, strict=True):
+    for height, slope, centre in zip(heights, map(jnp.exp, log_slopes), centres, strict=True):
         unit = jnp.tanh(slope * (x - centre))
         velocity += height * unit
         diagonal += height * slope * (1 - unit**2)

@@ -55,9 +55,11 @@ class Flow(eqx.Module):
         """A flow over pytrees like `position`; with no fields it is a Gaussian."""
         space = Space.of(position)
         if whitening is None:
-            zeros = np.zeros(space.dim, space.dtype)
-            whitening = Whitening(*jax.device_put((zeros, zeros)))
-        whitening = jax.tree.map(lambda array: array.astype(space.dtype), whitening)
+            zeros: Any = np.zeros(space.dim)
+            whitening = Whitening(zeros, zeros)
+        whitening = jax.tree.map(
+            lambda x: jax.device_put(x.astype(space.dtype) if eqx.is_inexact_array(x) else x), whitening
+        )
         return cls(space, whitening, fields, solver or FixedSteps(), divergence)
 
     @property
@@ -132,10 +134,11 @@ class Flow(eqx.Module):
         """Between reference vectors and unconstrained coordinates, with the log-determinant."""
         # Reduced precision, the default on GPUs, would keep the way back from undoing the way out.
         with jax.default_matmul_precision("highest"):
-            point = _apply_if(backward, self.whitening.whiten, point)
-            point, log_det = self._solve(point, backward, key)
-            point = _apply_if(backward ^ True, self.whitening.colour, point)
-        return point, log_det + jnp.where(backward, -1, 1) * self.whitening.log_det
+            point, before = _apply_if(backward, self.whitening.whiten, point)
+            point, during = self._solve(point, backward, key)
+            point, after = _apply_if(backward ^ True, self.whitening.colour, point)
+        log_det = before + during + after
+        return point, jnp.where(jnp.isfinite(point).all() & jnp.isfinite(log_det), log_det, jnp.nan)
 
     def _solve(
         self, start: Vector, backward: bool | Bool[Array, ""], key: PRNGKeyArray | None
@@ -150,10 +153,11 @@ class Flow(eqx.Module):
         return self.solver.solve(dynamics, start, backward)
 
 
-def _apply_if(condition: bool | Bool[Array, ""], fn: Any, point: Vector) -> Vector:
+def _apply_if(condition: bool | Bool[Array, ""], fn: Any, point: Vector) -> tuple[Vector, Scalar]:
+    unchanged = point, jnp.zeros((), point.dtype)
     if isinstance(condition, bool):
-        return fn(point) if condition else point
-    return jax.lax.cond(condition, fn, lambda unchanged: unchanged, point)
+        return fn(point) if condition else unchanged
+    return jax.lax.cond(condition, lambda: fn(point), lambda: unchanged)
 
 
 @eqx.filter_jit

@@ -10,12 +10,27 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import DTypeLike
 
 from blackjax_mfm.base import LogDensityFn, Scalar, Vector, numpy_rng
+from blackjax_mfm.flows.space import Space
+from blackjax_mfm.flows.whitening import Whitening
 
 _FREQUENCIES = 128
 _CLIP_ABOVE_DIM = 128
 
 # Plain (weight, bias) pairs, which the file format can hold.
 Layer = tuple[Float[Array, "inputs outputs"], Float[Array, " outputs"]]
+
+
+class WhiteDensity(eqx.Module):
+    """A log density over positions, as a function of a flow's white coordinates."""
+
+    logdensity_fn: LogDensityFn
+    space: Space
+    whitening: Whitening
+
+    def __call__(self, white: Vector) -> Scalar:
+        coordinates, colour_log_det = self.whitening.colour(white)
+        position, bounds_log_det = self.space.constrain(coordinates)
+        return self.logdensity_fn(position) + colour_log_det + bounds_log_det
 
 
 class ScoreField(eqx.Module):
@@ -65,6 +80,7 @@ class ScoreField(eqx.Module):
         drift = _affine(self.drift, _embed(self.joint_layers, jnp.concatenate([place, clock])))
         gate, log_weight = jnp.split(_affine(self.gate_and_weight, clock), [x.size])
         score = jax.grad(self.logdensity_fn)(x)
+        score = jnp.where(jnp.isfinite(score), score, 0)
         if x.size > _CLIP_ABOVE_DIM:
             score = jnp.clip(score, -1, 1)
         return (drift + gate * score) * jnp.exp(-log_weight)

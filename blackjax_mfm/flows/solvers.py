@@ -1,12 +1,13 @@
 """Integrate a point and its log-determinant along a vector field, with diffrax."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from blackjax_mfm.base import Scalar, Vector
@@ -18,7 +19,7 @@ class AbstractSolver(eqx.Module):
     def solve(
         self, dynamics: Dynamics, start: Vector, backward: bool | Bool[Array, ""]
     ) -> tuple[Vector, Scalar]:
-        """From time 0 to 1, or back. A solve that fails gives a NaN log-determinant."""
+        """From time 0 to 1, or back. A solve that fails gives something that is not finite."""
         sign = jnp.where(backward, -1, 1).astype(start.dtype)
 
         def rates(progress: Scalar, state: tuple[Vector, Scalar], _: Any) -> tuple[Vector, Scalar]:
@@ -26,9 +27,7 @@ class AbstractSolver(eqx.Module):
             velocity, divergence = dynamics(time, state[0])
             return sign * velocity.astype(start.dtype), sign * divergence.astype(start.dtype)
 
-        end, log_det = self.integrate(diffrax.ODETerm(rates), (start, jnp.zeros((), start.dtype)))
-        finite = jnp.isfinite(end).all() & jnp.isfinite(log_det)
-        return end, jnp.where(finite, log_det, jnp.nan)
+        return self.integrate(diffrax.ODETerm(rates), (start, jnp.zeros((), start.dtype)))
 
     @abc.abstractmethod
     def integrate(
@@ -37,10 +36,29 @@ class AbstractSolver(eqx.Module):
         """Advance `state` over the unit interval."""
 
 
-class FixedSteps(AbstractSolver):
-    """Equal Tsit5 steps. Every chain is at the same time, so a batch shares the time's work."""
+class ThreeEighths(diffrax.AbstractERK):
+    """Kutta's fourth-order 3/8 rule.
 
-    num_steps: int | Int[Array, ""] = 12
+    Between modes the divergence has sharp peaks. Tsit5's large weights of both signs turn a
+    peak into a log-determinant that is off by tens; these small positive weights do not.
+    """
+
+    tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(
+        a_lower=(np.array([1 / 3]), np.array([-1 / 3, 1.0]), np.array([1.0, -1.0, 1.0])),
+        b_sol=np.array([1.0, 3.0, 3.0, 1.0]) / 8,
+        b_error=np.zeros(4),
+        c=np.array([1 / 3, 2 / 3, 1.0]),
+    )
+    interpolation_cls: ClassVar[Any] = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+
+class FixedSteps(AbstractSolver):
+    """Equal fourth-order steps. Every chain is at the same time, so a batch shares the time's work."""
+
+    num_steps: int | Int[Array, ""] = 16
 
     def __check_init__(self) -> None:
         if isinstance(self.num_steps, int | float):
@@ -51,8 +69,8 @@ class FixedSteps(AbstractSolver):
     ) -> tuple[Vector, Scalar]:
         # Stepping the solver directly compiles in half the time of `diffeqsolve`.
         # Only a count known at compile time can be differentiated in reverse.
-        solver = diffrax.Tsit5(scan_kind="bounded" if isinstance(self.num_steps, int) else "lax")
-        size = jnp.asarray(1 / self.num_steps, state[0].dtype)
+        solver = ThreeEighths(scan_kind="bounded" if isinstance(self.num_steps, int) else "lax")
+        size = 1 / jnp.asarray(self.num_steps, state[0].dtype)
 
         def step(index: Int[Array, ""], carry: tuple[Any, Any]) -> tuple[Any, Any]:
             state, _, _, solver_state, _ = solver.step(

@@ -64,20 +64,20 @@ class Space(eqx.Module):
         return np.result_type(*self.dtypes)
 
     @property
-    def flat(self) -> "Space":
-        """The space of this one's flat coordinates."""
-        return Space.of(np.zeros(self.dim, self.dtype))
+    def leaf_names(self) -> list[str]:
+        """A name for each leaf, such as `group.theta`; `x` stands for an unnamed root."""
+        leaves = jax.tree.leaves_with_path(self.treedef.unflatten(range(len(self.shapes))))
+        names = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in leaves]
+        return [name if name[:1].isidentifier() else f"x.{name}".rstrip(".") for name in names]
 
     @property
     def coordinate_names(self) -> list[str]:
         """A name for each flat coordinate, such as `theta[2]`."""
-        leaves = jax.tree.leaves_with_path(self.treedef.unflatten(range(len(self.shapes))))
-        names = []
-        for (path, _), shape in zip(leaves, self.shapes, strict=True):
-            leaf = jax.tree_util.keystr(path, simple=True, separator=".")
-            leaf = leaf if leaf[:1].isidentifier() else f"x.{leaf}".rstrip(".")
-            names += [f"{leaf}{list(index) or ''}" for index in np.ndindex(shape)]
-        return names
+        return [
+            f"{name}{list(index) or ''}"
+            for name, shape in zip(self.leaf_names, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
 
     def flatten(self, position: PyTree, batch_shape: tuple[int, ...] = ()) -> Any:
         leaves, treedef = jax.tree.flatten(as_floats(position))

@@ -15,8 +15,9 @@ from blackjax_mfm import archive
 from blackjax_mfm.flows.bounds import Bounds
 from blackjax_mfm.flows.closed_form_field import ClosedFormField
 from blackjax_mfm.flows.mixture_field import MixtureField
+from blackjax_mfm.flows.noncentring import NonCentring
 from blackjax_mfm.flows.paths import OptimalTransport, VariancePreserving
-from blackjax_mfm.flows.score_field import ScoreField
+from blackjax_mfm.flows.score_field import ScoreField, WhiteDensity
 from blackjax_mfm.flows.solvers import AdaptiveSteps, FixedSteps
 from blackjax_mfm.flows.space import Space
 from blackjax_mfm.flows.whitening import Whitening
@@ -28,10 +29,12 @@ _CLASSES = (
     ClosedFormField,
     FixedSteps,
     MixtureField,
+    NonCentring,
     OptimalTransport,
     ScoreField,
     Space,
     VariancePreserving,
+    WhiteDensity,
     Whitening,
 )
 

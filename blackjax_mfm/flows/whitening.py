@@ -1,4 +1,6 @@
-"""The affine map around a flow's ODE."""
+"""The map around a flow's ODE, from white coordinates to the target's scales."""
+
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,6 +11,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike, DTypeLike
 
 from blackjax_mfm.base import Scalar, Vector
+from blackjax_mfm.flows.noncentring import NonCentring
 
 
 class Whitening(eqx.Module):
@@ -16,12 +19,13 @@ class Whitening(eqx.Module):
 
     The symmetric root keeps each white coordinate closest to its original, which the default
     field's per-coordinate units rely on. It is stored as its Cholesky factor, so that any
-    values make a consistent bijection.
+    values make a consistent bijection. Any `noncentring` is applied last.
     """
 
     mean: Vector
     log_scale: Vector
     root_cholesky: Float[Array, "dim dim"] | None = None
+    noncentring: NonCentring | None = None
 
     @classmethod
     def from_moments(
@@ -33,37 +37,41 @@ class Whitening(eqx.Module):
         if not (variances > 0).all() or variances.shape != np.shape(mean):
             raise ValueError("covariance must be positive definite and match the mean's size")
         scale = np.sqrt(variances)
-        parts = [np.asarray(mean), np.log(scale)]
+        parts: list[Any] = [np.asarray(mean), np.log(scale)]
         if matrix.ndim == 2:
             values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
             root = vectors * np.sqrt(np.maximum(values, 1e-14)) @ vectors.T
             parts.append(np.linalg.cholesky(root))
-        return cls(*(jax.device_put(part.astype(dtype)) for part in parts))
+        return cls(*(part.astype(jax.dtypes.canonicalize_dtype(dtype)) for part in parts))
 
-    def colour(self, white: Vector) -> Vector:
+    def colour(self, white: Vector) -> tuple[Vector, Scalar]:
+        """The coordinates at `white`, and the log-determinant of this map."""
+        point = self.mean + jnp.exp(self.log_scale) * self._times_root(white)
+        point, log_det = self.noncentring.centre(point) if self.noncentring else (point, 0)
+        return point, log_det + self._affine_log_det()
+
+    def whiten(self, coordinates: Vector) -> tuple[Vector, Scalar]:
+        layer = self.noncentring
+        point, log_det = layer.uncentre(coordinates) if layer else (coordinates, 0)
+        white = (point - self.mean) * jnp.exp(-self.log_scale)
         if self.root_cholesky is not None:
-            factor = jnp.tril(self.root_cholesky)
-            white = factor @ (white @ factor)
-        return self.mean + jnp.exp(self.log_scale) * white
+            half = solve_triangular(self.root_cholesky, white, lower=True)
+            white = solve_triangular(self.root_cholesky, half, lower=True, trans="T")
+        return white, log_det - self._affine_log_det()
 
-    def whiten(self, coordinates: Vector) -> Vector:
-        white = (coordinates - self.mean) * jnp.exp(-self.log_scale)
-        if self.root_cholesky is None:
-            return white
-        half = solve_triangular(self.root_cholesky, white, lower=True)
-        return solve_triangular(self.root_cholesky, half, lower=True, trans="T")
+    def whiten_score(self, coordinates: Vector, score: Vector) -> Vector:
+        """The score of the white coordinates, from that of `coordinates`."""
+        if self.noncentring:
+            score = self.noncentring.uncentre_score(coordinates, score)
+        return self._times_root(score * jnp.exp(self.log_scale))
 
-    def whiten_score(self, score: Vector) -> Vector:
-        """A log density's gradient, taken with respect to the white coordinates."""
-        score = score * jnp.exp(self.log_scale)
+    def _times_root(self, vector: Vector) -> Vector:
         if self.root_cholesky is None:
-            return score
+            return vector
         factor = jnp.tril(self.root_cholesky)
-        return factor @ (score @ factor)
+        return factor @ (vector @ factor)
 
-    @property
-    def log_det(self) -> Scalar:
-        """The log-determinant of `colour`."""
+    def _affine_log_det(self) -> Scalar:
         if self.root_cholesky is None:
             return jnp.sum(self.log_scale)
         return jnp.sum(self.log_scale + 2 * jnp.log(jnp.abs(jnp.diag(self.root_cholesky))))

@@ -16,6 +16,12 @@ from blackjax_mfm.kernels.state import FlowInfo, init
 __all__ = ["as_top_level_api", "build_kernel", "init"]
 
 
+def crank_nicolson(
+    step_size: Scalar | float, tail_weight: Scalar | float
+) -> metropolis.ReferenceProposal:
+    return metropolis.ReferenceProposal(jnp.sqrt(1 - step_size**2), step_size, tail_weight)
+
+
 def build_kernel() -> Callable[..., tuple[Any, FlowInfo]]:
     def kernel(
         rng_key: PRNGKeyArray,
@@ -25,7 +31,7 @@ def build_kernel() -> Callable[..., tuple[Any, FlowInfo]]:
         step_size: Scalar | float = 0.5,
         tail_weight: Scalar | float = 0.0,
     ) -> tuple[Any, FlowInfo]:
-        proposal = metropolis.ReferenceProposal(jnp.sqrt(1 - step_size**2), step_size, tail_weight)
+        proposal = crank_nicolson(step_size, tail_weight)
         return metropolis.step(rng_key, state, logdensity_fn, flow, proposal)
 
     return kernel

@@ -46,6 +46,14 @@ def log_acceptance_ratio(
     return jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
 
 
+def decide(
+    key: PRNGKeyArray, current: FlowState, proposed: FlowState, proposal: ReferenceProposal
+) -> tuple[FlowState, FlowInfo]:
+    log_ratio = log_acceptance_ratio(current, proposed, proposal)
+    chosen, (is_accepted, rate, _) = static_binomial_sampling(key, log_ratio, current, proposed)
+    return chosen, FlowInfo(rate, is_accepted, flow_state.count_failures(current, proposed))
+
+
 def step(
     rng_key: PRNGKeyArray,
     state: Any,
@@ -57,9 +65,5 @@ def step(
     current = flow_state.locate(locate_key, state, flow)
     reference = proposal.sample(proposal_key, current.preimage.reference)
     proposed = flow_state.push_forward(push_key, reference, logdensity_fn, flow, current)
-    log_ratio = log_acceptance_ratio(current, proposed, proposal)
-    chosen, (is_accepted, acceptance_rate, _) = static_binomial_sampling(
-        accept_key, log_ratio, current, proposed
-    )
-    info = FlowInfo(acceptance_rate, is_accepted, flow_state.count_failures(current, proposed))
+    chosen, info = decide(accept_key, current, proposed, proposal)
     return flow_state.as_type_of(state, chosen), info

@@ -68,11 +68,16 @@ def locate(key: PRNGKeyArray, state: Any, flow: Flow) -> FlowState:
 def push_forward(
     key: PRNGKeyArray, reference: Vector, logdensity_fn: LogDensityFn, flow: Flow, like: FlowState
 ) -> FlowState:
+    return state_at(reference, *flow.forward(reference, key), logdensity_fn, like)
+
+
+def state_at(
+    reference: Vector, image: PyTree, log_det: Scalar, logdensity_fn: LogDensityFn, like: FlowState
+) -> FlowState:
     """The state at the image of `reference`, with the tree structure and types of `like`."""
-    image, log_det = flow.forward(reference, key)
     position = jax.tree.structure(like.position).unflatten(jax.tree.leaves(image))
     logdensity, gradient = jax.value_and_grad(guarded(logdensity_fn))(position)
-    preimage = Preimage(flow.space.flatten(position), reference, log_det)
+    preimage = Preimage(Space.of(position).flatten(position), reference, log_det)
     pushed = FlowState(position, logdensity, gradient, preimage)
     return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), pushed, like)
 

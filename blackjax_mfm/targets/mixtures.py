@@ -11,11 +11,7 @@ from blackjax_mfm.targets.target import Target
 
 
 def gaussian_mixture(means: ArrayLike, scales: ArrayLike, weights: ArrayLike) -> Target:
-    """A normalised mixture; `scales` are standard deviations that broadcast against `means`.
-
-    A position belongs to the mode of its most probable component, so `mode_weights` is
-    exact only as far as the components do not overlap.
-    """
+    """A normalised mixture; `scales` are standard deviations that broadcast against `means`."""
     centres = np.asarray(means, float)
     if centres.ndim != 2:
         raise ValueError(f"means must have shape (modes, dim), got {centres.shape}")
@@ -44,6 +40,7 @@ def gaussian_mixture(means: ArrayLike, scales: ArrayLike, weights: ArrayLike) ->
         sample=sample,
         mode_indicators=lambda x: jnp.arange(num_modes) == jnp.argmax(log_components(x)),
         mode_weights=shares,
+        responsibilities=lambda x: jax.nn.softmax(log_components(x)),
     )
 
 

@@ -1,0 +1,1 @@
+"""Tempering, preconditioning and flow matching: the paper's Algorithm 1 and its driver."""

@@ -1,0 +1,129 @@
+"""`adaptation` and `adaptive_mfm`, in BlackJAX's shapes."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.adaptation.base import AdaptationResults
+from blackjax.base import AdaptationAlgorithm
+from jaxtyping import PRNGKeyArray, PyTree
+
+from blackjax_mfm.adaptation import algorithm, warmup
+from blackjax_mfm.adaptation.execution import Eager, Placement, Traced
+from blackjax_mfm.adaptation.options import resolve
+from blackjax_mfm.adaptation.problem import Problem
+from blackjax_mfm.adaptation.start import start
+from blackjax_mfm.adaptation.state import AdaptationInfo, AdaptationState
+from blackjax_mfm.base import LogDensityFn, MFMWarning, Points, host_key, numpy_rng
+from blackjax_mfm.checks import check_count, check_key
+from blackjax_mfm.diagnostics.advice import unfinished_tempering
+from blackjax_mfm.flows.space import as_floats
+from blackjax_mfm.kernels import state as flow_state
+
+
+def adaptation(
+    logdensity_fn: LogDensityFn, num_chains: int | None = None, **options: Any
+) -> AdaptationAlgorithm:
+    """Temper an ensemble and train a flow on it; docs/api.md lists the options.
+
+    `run(key, position, num_steps=None)` gives `(state, parameters), info`: the chains, the
+    keyword arguments for `mfm`, and the history of the steps. Without `num_steps` it stops
+    when training stops paying.
+    """
+    settings = resolve(options | {"num_chains": num_chains})
+
+    def run(
+        rng_key: PRNGKeyArray, position: PyTree = None, num_steps: int | None = None
+    ) -> tuple[AdaptationResults, AdaptationInfo]:
+        check_key(rng_key)
+        if num_steps is not None:
+            check_count("num_steps", num_steps)
+        if position is None and settings.initial_positions is not None:
+            position = _first(settings.initial_positions)
+        problem = Problem.build(logdensity_fn, position, settings)
+        progress = warmup.begin(rng_key, problem)
+        while not progress.is_done:
+            progress = warmup.advance(progress, problem, num_steps)
+        for message in unfinished_tempering(float(progress.reached_temperature)):
+            warnings.warn(message, MFMWarning, stacklevel=2)
+        # Resampling leaves relatives side by side, so a subset is taken at random.
+        rows = numpy_rng(progress.key, 3).permutation(problem.ensemble_size)[: settings.num_chains]
+        positions = np.asarray(progress.state.chains.position)[rows]
+        state = jax.device_put(Eager().run(_user_states, problem.density, problem.placement.batch_size, positions))
+        results = AdaptationResults(state, parameters_of(progress.state, problem))
+        return results, jax.device_put(progress.history)
+
+    return AdaptationAlgorithm(run)
+
+
+class AdaptiveAlgorithm(NamedTuple):
+    """A BlackJAX sampling algorithm over an ensemble, and the way from its state to `mfm`."""
+
+    init: Callable[..., AdaptationState]
+    step: Callable[[PRNGKeyArray, AdaptationState], tuple[AdaptationState, AdaptationInfo]]
+    parameters: Callable[[AdaptationState], dict[str, Any]]
+
+
+def adaptive_mfm(logdensity_fn: LogDensityFn, **options: Any) -> AdaptiveAlgorithm:
+    """Algorithm 1 for your own loop, with the options of `adaptation`.
+
+    `init(positions, rng_key)` takes an ensemble and runs on the host. `step(key, state)` is
+    pure, and works under `jit` and `scan`. `parameters(state)` gives the arguments of `mfm`.
+    The chains are adapting, so they are not draws from the target.
+    """
+    resolve(options)
+    problems: dict[Any, Problem] = {}
+
+    def signature(state: AdaptationState) -> Any:
+        return jax.tree.structure(state.space), jnp.shape(state.chains.position)
+
+    def problem_of(state: AdaptationState) -> Problem:
+        if signature(state) not in problems:
+            raise ValueError("state must come from this algorithm's own init")
+        return problems[signature(state)]
+
+    def init(positions: PyTree, rng_key: PRNGKeyArray | None = None) -> AdaptationState:
+        settings = resolve(options | {"initial_positions": positions}, exact_ensemble=True)
+        problem = Problem.build(logdensity_fn, _first(positions), settings)
+        state, _ = start(jax.random.key(0) if rng_key is None else rng_key, problem)
+        problems[signature(state)] = problem
+        return jax.device_put(state)
+
+    @eqx.filter_jit
+    def step(rng_key: PRNGKeyArray, state: AdaptationState) -> tuple[AdaptationState, AdaptationInfo]:
+        stepped = algorithm.step(rng_key, state, problem_of(state), Traced())
+        stepped = jax.tree.map(lambda new, old: new.astype(old.dtype), stepped, state)
+        return stepped, stepped.info
+
+    def parameters(state: AdaptationState) -> dict[str, Any]:
+        problem = problem_of(state)
+        run = warmup.wrap(host_key(np.asarray(state.seed), 0), jax.device_get(state), 0)
+        return parameters_of(warmup.with_final_solver(run, problem).state, problem)
+
+    return AdaptiveAlgorithm(init, step, parameters)
+
+
+def parameters_of(state: AdaptationState, problem: Problem) -> dict[str, Any]:
+    """The keyword arguments of `mfm`."""
+    parameters = jax.device_put(state.tuning)._asdict()
+    parameters["num_local_steps"] = int(state.tuning.num_local_steps)
+    parameters["flow"] = state.model.frozen_flow(problem.logdensity_fn, problem.space)
+    for name in ("local_kernel", "flow_kernel"):
+        if (kernel := getattr(problem.options, name)) is not None:
+            parameters[name] = kernel
+    return parameters
+
+
+def _first(ensemble: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[0], as_floats(ensemble, "initial_positions"))
+
+
+def _user_states(density: Any, batch_size: int, coordinates: Points) -> flow_state.FlowState:
+    def state_at(point: Any) -> flow_state.FlowState:
+        return flow_state.init(density.space.constrain(point)[0], density.in_user_space)
+
+    return Placement(None, batch_size).map(state_at, coordinates)

@@ -1,0 +1,37 @@
+"""Draws on the host, as the fits see them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from blackjax_mfm.base import HostArray
+
+
+class Draws(NamedTuple):
+    """Rows of positions, with the chain that each came from. Scores may be unknown."""
+
+    positions: HostArray
+    chains: HostArray
+    scores: HostArray | None = None
+    logdensities: HostArray | None = None
+
+    def split(self) -> tuple["Draws", "Draws"]:
+        """Hold out a quarter of the chains: draws of one chain vouch for each other falsely."""
+        held = self.chains % 4 == 0
+        return self.select(~held), self.select(held)
+
+    def select(self, rows: HostArray | slice) -> "Draws":
+        return Draws._make(None if part is None else part[rows] for part in self)
+
+    def in_frame(self, mean: HostArray, factor: HostArray, inverse: HostArray) -> "Draws":
+        """The draws of `u`, where `x = mean + factor @ u`."""
+        scores = None if self.scores is None else self.scores @ factor
+        return self._replace(positions=(self.positions - mean) @ inverse.T, scores=scores)
+
+    def mean_and_error(self, values: HostArray) -> tuple[HostArray, HostArray]:
+        """The mean over rows, with a standard error from the spread between chains."""
+        _, chain, counts = np.unique(self.chains, return_inverse=True, return_counts=True)
+        order = np.argsort(chain, kind="stable")
+        mean = values.mean(axis=0)
+        totals = np.add.reduceat((values - mean)[order], np.cumsum(counts) - counts)
+        return mean, np.sqrt((totals**2).sum(axis=0)) / len(values)

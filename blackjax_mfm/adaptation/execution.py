@@ -1,0 +1,164 @@
+"""How the stages of a step are run: from a Python loop, or inside a caller's `jit`.
+
+From Python each stage is one compiled program, shared by every phase of a run and compiled
+only if it is reached. Traced, the same stages sit under `lax.cond` and host callbacks.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+State = TypeVar("State")
+
+Program = TypeVar("Program", bound=Callable[..., Any])
+Effort = Literal["low", "medium", "high", "full"]
+
+# XLA spends longer optimising most of a small problem's programs than they will ever run.
+_NO_YNN = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_QUICK = _NO_YNN | {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
+    "low": _QUICK | {"xla_backend_optimization_level": 0},
+    "medium": _QUICK | {"xla_backend_optimization_level": 1},
+    "high": _NO_YNN | {"xla_backend_optimization_level": 1},
+    "full": {},
+}
+
+
+def effort(level: Effort) -> Callable[[Program], Program]:
+    """Mark how much optimisation a program repays on a small problem; the default is low."""
+
+    def mark(program: Program) -> Program:
+        program.effort = level  # type: ignore[attr-defined]
+        return program
+
+    return mark
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Maps a function over chains: `batch_size` at a time, split across `mesh`."""
+
+    mesh: Mesh | None = None
+    batch_size: int | None = None
+
+    @classmethod
+    def over(cls, mesh: Mesh | None, batch_size: int | None) -> "Placement":
+        """Chains are the only thing to split, so every axis of `mesh` goes to them."""
+        return cls(None if mesh is None else Mesh(mesh.devices.ravel(), ("chains",)), batch_size)
+
+    def map(self, fn: Callable[..., PyTree], *batches: PyTree) -> PyTree:
+        def map_batch(batch: PyTree) -> PyTree:
+            return self.split(jax.vmap(fn)(*self.split(batch)))
+
+        total = len(jax.tree.leaves(batches)[0])
+        if self.batch_size is None or self.batch_size >= total:
+            return map_batch(batches)
+        count = -(-total // self.batch_size)
+        size = -(-total // count)
+        # Padding with repeats keeps to one batch shape, so `fn` is compiled once.
+        indices = np.minimum(np.arange(count * size), total - 1).reshape(count, size)
+        results = jax.lax.map(map_batch, jax.tree.map(lambda x: jnp.asarray(x)[indices], batches))
+        return jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:total], results)
+
+    def split(self, batch: PyTree) -> PyTree:
+        """Share out the leading axis among the devices."""
+        if self.mesh is None:
+            return batch
+        return jax.lax.with_sharding_constraint(
+            batch, NamedSharding(self.mesh, PartitionSpec("chains"))
+        )
+
+
+@dataclass(frozen=True)
+class Eager:
+    """Runs stages from Python. Between stages every process holds the whole state."""
+
+    mesh: Mesh | None = None
+    is_small: bool = True
+
+    def run(self, program: Callable[..., Any], *args: Any) -> Any:
+        if self.mesh is not None:
+            args = _map_arrays(self._replicate, args)
+        level = getattr(program, "effort", "low") if self.is_small else "full"
+        return _map_arrays(_settle, _compiled(program, self.mesh, level)(*args))
+
+    def when(self, condition: Any, stage: Callable[[State], State], state: State) -> State:
+        return stage(state) if condition else state
+
+    def on_host(self, stage: Callable[[State], State], state: State) -> State:
+        return _map_arrays(_settle, _host_stage(stage, state))
+
+    def _replicate(self, array: Any) -> jax.Array:
+        host = np.asarray(array)
+        sharding = NamedSharding(self.mesh, PartitionSpec())  # type: ignore[arg-type]
+        return jax.make_array_from_callback(host.shape, sharding, lambda index: host[index])
+
+
+class Traced:
+    """Runs stages as pure JAX."""
+
+    def run(self, program: Callable[..., Any], *args: Any) -> Any:
+        return program(*args)
+
+    def when(self, condition: Any, stage: Callable[[State], State], state: State) -> State:
+        def same_types(old: State) -> State:
+            return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), stage(old), old)
+
+        return jax.lax.cond(condition, same_types, lambda old: old, state)
+
+    def on_host(self, stage: Callable[[State], State], state: State) -> State:
+        return jax.pure_callback(functools.partial(_host_stage, stage), state, state)
+
+
+@functools.cache
+def _compiled(program: Callable[..., Any], mesh: Mesh | None, level: Effort) -> Callable[..., Any]:
+    """`program` under jit, with every result whole on every device."""
+
+    @functools.wraps(program)
+    def gathered(*args: Any) -> Any:
+        result = program(*args)
+        if mesh is None:
+            return result
+        return jax.lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
+
+    options = {name: value for name, value in _CPU_OPTIONS[level].items() if _is_known(name)}
+    return eqx.filter_jit(gathered, compiler_options=options)  # type: ignore[call-overload]
+
+
+@functools.cache
+def _is_known(option: str) -> bool:
+    """XLA's options come and go between versions."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: None).lower().compile({option: _CPU_OPTIONS["low"][option]})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _host_stage(stage: Callable[[State], State], state: State) -> State:
+    before = jax.tree.map(np.asarray, state)
+    with np.errstate(all="ignore"):
+        return jax.tree.map(lambda new, old: np.asarray(new, old.dtype), stage(before), before)
+
+
+def _map_arrays(fn: Callable[[Any], Any], tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: fn(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def _settle(array: Any) -> Any:
+    """Keep matrices on one device; move the rest to the host, where Python reads them freely."""
+    if isinstance(array, jax.Array) and len(array.sharding.device_set) > 1:
+        return np.asarray(array.addressable_data(0))
+    if array.ndim < 2:
+        return np.asarray(array)
+    return array if isinstance(array, jax.Array) else jax.device_put(array)

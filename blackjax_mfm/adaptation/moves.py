@@ -1,0 +1,130 @@
+"""The two halves of `mfm` over a flat ensemble, compiled once for every phase of a run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.mcmc.mala import MALAState
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from blackjax_mfm.adaptation.density import FlatDensity
+from blackjax_mfm.adaptation.execution import Eager, Placement, Traced, effort
+from blackjax_mfm.adaptation.model import Model
+from blackjax_mfm.adaptation.problem import Problem
+from blackjax_mfm.adaptation.state import AdaptationState, Tuning
+from blackjax_mfm.adaptation.tempering import Tempered
+from blackjax_mfm.base import Points, Scalar, Vector
+from blackjax_mfm.kernels import metropolis, mfm
+from blackjax_mfm.kernels.flow_pcn import crank_nicolson
+from blackjax_mfm.kernels.local import LocalInfo, LocalKernel, run_local_steps
+from blackjax_mfm.kernels.state import FlowInfo, FlowState, Preimage, as_type_of, state_at
+
+
+@dataclass(frozen=True)
+class Mover:
+    problem: Problem
+    runner: Eager | Traced
+
+    def density(self, state: AdaptationState) -> Tempered:
+        base = state.base or self.problem.base_density
+        return Tempered(self.problem.density, base, state.temperature)
+
+    def locally(self, key: PRNGKeyArray, state: AdaptationState) -> tuple[MALAState, LocalInfo]:
+        kernel = self.problem.options.local_kernel
+        return self.runner.run(_local_moves, key, *self._arguments(state), kernel)
+
+    def by_flow(self, key: PRNGKeyArray, state: AdaptationState) -> tuple[MALAState, FlowInfo]:
+        problem, run = self.problem, self.runner.run
+        kernel = problem.options.flow_kernel
+        if kernel is not None or problem.options.divergence == "hutchinson":
+            return run(_flow_moves, key, *self._arguments(state), kernel, state.model)
+        # `flow_pcn` taken apart, so that its two solves and every measurement of the flow share
+        # one compiled program. The solve is the slowest thing to compile.
+        flow = (state.model, *problem.field_context)
+        back = run(transport, *flow, np.True_, state.chains.position)
+        steps = state.tuning.flow_step_size, state.tuning.tail_weight
+        references = run(_propose, key, back[0], *steps)
+        forth = run(transport, *flow, np.False_, references)
+        return run(_decide, key, *self._arguments(state), back, references, forth)
+
+    def _arguments(self, state: AdaptationState) -> tuple[MALAState, Tempered, Tuning, Placement]:
+        return state.chains, self.density(state), state.tuning, self.problem.placement
+
+
+@effort("high")
+def transport(
+    model: Model,
+    density: FlatDensity | None,
+    placement: Placement,
+    backward: Bool[Array, ""],
+    points: Points,
+) -> Any:
+    """Ends and log-determinants, in either direction."""
+    flow = model.flow(density)
+    return placement.map(lambda point: flow.transport(point, backward), points)
+
+
+@effort("medium")
+def _local_moves(
+    key: PRNGKeyArray,
+    chains: MALAState,
+    density: Tempered,
+    tuning: Tuning,
+    placement: Placement,
+    local_kernel: LocalKernel | None,
+) -> tuple[MALAState, LocalInfo]:
+    step_sizes = tuning.step_size * tuning.step_size_factors
+    settings = (step_sizes, tuning.num_local_steps, tuning.preconditioner, local_kernel)
+    return placement.map(
+        lambda key, chain: run_local_steps(key, chain, density, *settings),
+        _chain_keys(key, 0, chains.logdensity),
+        chains,
+    )
+
+
+@effort("high")
+def _flow_moves(
+    key: PRNGKeyArray,
+    chains: MALAState,
+    density: Tempered,
+    tuning: Tuning,
+    placement: Placement,
+    flow_kernel: mfm.FlowKernel | None,
+    model: Model,
+) -> tuple[MALAState, FlowInfo]:
+    flow = model.flow(density.target)
+    move = mfm.flow_move(density, flow, flow_kernel, tuning.flow_step_size, tuning.tail_weight)
+    chains, info = placement.map(move.step, _chain_keys(key, 1, chains.logdensity), chains)
+    return chains, FlowInfo(*mfm.flow_outcome(info))
+
+
+def _propose(key: PRNGKeyArray, references: Points, step_size: Scalar, tail_weight: Scalar) -> Points:
+    proposal = crank_nicolson(step_size, tail_weight)
+    return jax.vmap(proposal.sample)(_chain_keys(key, 1, references), references)
+
+
+def _decide(
+    key: PRNGKeyArray,
+    chains: MALAState,
+    density: Tempered,
+    tuning: Tuning,
+    placement: Placement,
+    *solves: Any,
+) -> tuple[MALAState, FlowInfo]:
+    proposal = crank_nicolson(tuning.flow_step_size, tuning.tail_weight)
+
+    def decide(key: PRNGKeyArray, chain: Any, back: Any, reference: Vector, forth: Any) -> Any:
+        current = FlowState(*chain, preimage=Preimage(chain.position, back[0], -back[1]))  # type: ignore[misc]
+        proposed = state_at(reference, forth[0], forth[1], density, current)
+        chosen, info = metropolis.decide(key, current, proposed, proposal)
+        return as_type_of(chain, chosen), info
+
+    return placement.map(decide, _chain_keys(key, 2, chains.logdensity), chains, *solves)
+
+
+def _chain_keys(key: PRNGKeyArray, stage: int, chains: Any) -> PRNGKeyArray:
+    # One hash, not a fold and then a split: each costs compile time. Other stages fold in 0 to 3.
+    indices = 4 + stage * len(chains) + jnp.arange(len(chains))
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, indices)

@@ -1,0 +1,73 @@
+"""Turn a run's measurements into warnings that say what went wrong and what to change."""
+
+from typing import Any
+
+NESTED_RHAT_LIMIT = 1.02
+STANDSTILL = 20  # steps
+_STUCK_SHARE = 0.005
+_ROUND_TRIP_LIMIT = 0.05
+_FAILED_SHARE = 0.02
+_ROUNDING_LIMIT = 0.05  # in log density, or in conditional standard deviations
+_EVIDENCE_ERROR_LIMIT = 0.25
+
+
+def unfinished_tempering(temperature: float) -> list[str]:
+    if temperature == 1:
+        return []
+    return [
+        f"Tempering unfinished: it stopped at temperature {temperature:.3g}, not 1, so modes may "
+        "be missing or wrongly weighted. Raise num_steps or leave it out, or pass a base closer "
+        "to the target, such as the prior."
+    ]
+
+
+def warnings_for(d: dict[str, Any]) -> list[str]:
+    """`d` holds the entries of `Result.diagnostics`. A NaN measurement fails its check."""
+    messages = unfinished_tempering(d["temperature"])
+    if not d["nested_rhat"] <= NESTED_RHAT_LIMIT:
+        messages.append(
+            f"Chains are not crossing between modes, or mix slowly: nested R-hat is "
+            f"{d['nested_rhat']:.3f} for {d['slowest']} (limit {NESTED_RHAT_LIMIT}), so weights "
+            "may be wrong. Raise num_samples, train longer with num_steps or more num_chains, "
+            "or reparametrise. If a parameter keeps drifting, the density may be improper."
+        )
+    if d["neglected_mass"] > 0:
+        messages.append(
+            f"Chains are not crossing between modes: the search found modes with about "
+            f"{min(d['neglected_mass'], 1):.0%} of the mass that hold almost no draws. "
+            "Raise num_chains, or train longer with num_steps."
+        )
+    if d["stuck_share"] > _STUCK_SHARE:
+        messages.append(
+            f"Chains are stuck: {d['stuck_share']:.1%} of them did not move for {STANDSTILL} "
+            "steps or more, so narrow regions are poorly explored. Use a non-centred "
+            "parametrisation, declare hard limits with bounds, or leave step_size to be tuned."
+        )
+    if not d["log_evidence_error"] <= _EVIDENCE_ERROR_LIMIT or d["evidence_gap"] > 0:
+        detail = f"two estimates differ by {d['evidence_gap']:.2g}"
+        detail = detail if d["evidence_gap"] > 0 else f"its error is {d['log_evidence_error']:.2g}"
+        messages.append(
+            f"Importance weights are unreliable (flow ESS {d['flow_ess']:.2g}, Pareto k "
+            f"{d['pareto_k']:.2f}): do not trust log_evidence, as {detail}, and the draws may "
+            "miss mass. Train longer with num_steps, raise num_chains, or reparametrise."
+        )
+    if not d["round_trip_error"] <= _ROUND_TRIP_LIMIT or d["failed_share"] > _FAILED_SHARE:
+        messages.append(
+            f"The ODE solver is too coarse: round trips are off by {d['round_trip_error']:.2g} "
+            f"in log density and {d['failed_share']:.1%} of solves failed, which biases the "
+            "draws. Pass solver=flows.FixedSteps(n) with more steps, or flows.AdaptiveSteps()."
+        )
+    if not d["rounding_error"] <= _ROUNDING_LIMIT:
+        remedy = "Enable x64 with jax.config.update('jax_enable_x64', True) and a float64 position"
+        if d["dtype"] == "float64":
+            remedy = "Remove large constants from the log density"
+        messages.append(
+            f"{d['dtype']} is too coarse for this density, or the density is noisy: rounding "
+            f"moves it by about {d['rounding_error']:.2g}. {remedy}, or recentre the parameters."
+        )
+    if d["divergence"] == "hutchinson":
+        messages.append(
+            "Hutchinson's estimator biases the acceptance ratio, so the draws are approximate. "
+            "Use divergence='exact' for exact ones."
+        )
+    return messages

@@ -1,0 +1,55 @@
+"""What importance weights say about a flow and about the evidence."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import brentq
+from scipy.special import expit
+
+from blackjax_mfm.base import HostArray
+
+
+def effective_fraction(log_weights: ArrayLike) -> float:
+    """The effective sample size, as a share of the draws. NaN weights count as zero."""
+    logs = np.nan_to_num(np.asarray(log_weights, float), nan=-np.inf, neginf=-np.inf)
+    if not np.isfinite(logs).any():
+        return 0.0
+    weights = np.exp(logs - logs.max())
+    return float(weights.mean() ** 2 / np.mean(weights**2))
+
+
+def weight_spread(log_weights: HostArray) -> float:
+    """How much log weights differ. Unlike the ESS, it is steady when a few weights dominate."""
+    if not np.isfinite(log_weights).any():
+        return np.inf
+    centre = np.median(log_weights[np.isfinite(log_weights)])
+    return float(np.log1p(np.minimum(np.abs(log_weights - centre), 100)).mean())
+
+
+def importance_estimate(log_weights: HostArray) -> tuple[float, float]:
+    """log Z and its standard error, from independent weights."""
+    peak = log_weights.max()
+    weights = np.exp(log_weights - peak)
+    error = weights.std(ddof=1) / weights.mean() / np.sqrt(len(weights))
+    return float(peak + np.log(weights.mean())), float(error)
+
+
+def bridge_estimate(proposed: HostArray, visited: HostArray) -> tuple[float, float]:
+    """log Z and its standard error, by Meng and Wong's optimal bridge.
+
+    `proposed` are log weights at independent flow draws, and `visited` those at target draws,
+    shaped (chain, draw). Chains are independent, so their spread accounts for autocorrelation.
+    """
+    finite = np.concatenate([x[np.isfinite(x)] for x in (proposed, visited)])
+    if not (np.isfinite(proposed).any() and np.isfinite(visited).any()):
+        return np.nan, np.inf
+
+    def overlaps(log_z: float) -> tuple[HostArray, HostArray]:
+        return expit(proposed - log_z), expit(log_z - visited).mean(axis=1)
+
+    def imbalance(log_z: float) -> float:
+        from_flow, from_target = overlaps(log_z)
+        return from_flow.mean() - from_target.mean()
+
+    log_z = brentq(imbalance, finite.min() - 30, finite.max() + 30, maxiter=1000)
+    variance = sum(x.var(ddof=1) / x.mean() ** 2 / len(x) for x in overlaps(log_z))
+    return float(log_z), float(np.sqrt(variance))

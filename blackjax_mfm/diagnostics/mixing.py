@@ -1,0 +1,49 @@
+"""Convergence checks for many short chains. Draws are shaped (chain, draw, quantity)."""
+
+import numpy as np
+
+from blackjax_mfm.base import HostArray
+
+_SUPERCHAINS = 16
+_COLUMNS = 64  # quantities handled at once
+
+
+def nested_rhat(draws: HostArray) -> HostArray:
+    """Nested R-hat (Margossian et al. 2024) for each quantity: 1 if chains forget their start.
+
+    Plain R-hat stays above 1 for short chains however many there are. Here a superchain is a
+    group of chains whose first draws lie close together, and its later draws are pooled.
+    What noise alone would give, at three standard errors, is taken off.
+    """
+    size = len(draws) // _SUPERCHAINS
+    results = []
+    for start in range(0, draws.shape[2], _COLUMNS):
+        block = np.asarray(draws[:, :, start : start + _COLUMNS], float)
+        # One far excursion in a heavy tail says nothing about mixing.
+        block = np.clip(block, *np.quantile(block[:, ::4], [0.002, 0.998], axis=(0, 1)))
+        order = np.argsort(block[:, 0], axis=0)
+        order = order[np.linspace(0, len(order) - 1, size * _SUPERCHAINS).round().astype(int)]
+        means = np.take_along_axis(block[:, 1:].mean(axis=1), order, 0).reshape(_SUPERCHAINS, size, -1)
+        among_members = means.var(axis=1, ddof=min(size - 1, 1)).mean(axis=0)
+        noise = among_members / size * (1 + 3 * np.sqrt(2 / (_SUPERCHAINS - 1)))
+        between = np.maximum(means.mean(axis=1).var(axis=0, ddof=1) - noise, 0)
+        within = among_members + block[:, 1:].var(axis=1).mean(axis=0)
+        results.append(np.sqrt(1 + between / np.maximum(within, 1e-300)))
+    return np.concatenate(results)
+
+
+def widest_projection(draws: HostArray) -> HostArray:
+    """The draws along the first draws' leading axis, where modes overlap least."""
+    first = np.asarray(draws[:, 0], float)
+    centre, spread = first.mean(axis=0), first.std(axis=0) + 1e-300
+    axis = np.linalg.svd((first - centre) / spread, full_matrices=False)[2][0] / spread
+    return np.stack([(chain - centre) @ axis for chain in draws])
+
+
+def longest_standstill(draws: HostArray) -> HostArray:
+    """For each chain, the most steps in a row that left it exactly where it was."""
+    run = longest = np.zeros(len(draws), int)
+    for step in range(1, draws.shape[1]):
+        run = (run + 1) * (draws[:, step] == draws[:, step - 1]).all(axis=1)
+        longest = np.maximum(longest, run)
+    return longest

@@ -1,0 +1,1 @@
+"""`sample` and all that it does on the host: drawing, checking, saving and reporting."""

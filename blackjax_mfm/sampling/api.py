@@ -1,0 +1,117 @@
+"""`sample`: from a log density and one point to checked draws."""
+
+import os
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from blackjax_mfm.adaptation import warmup
+from blackjax_mfm.adaptation.api import parameters_of
+from blackjax_mfm.adaptation.execution import Eager
+from blackjax_mfm.adaptation.options import resolve
+from blackjax_mfm.adaptation.problem import Problem, space_of
+from blackjax_mfm.base import LogDensityFn, MFMWarning
+from blackjax_mfm.checks import check_count, check_key
+from blackjax_mfm.diagnostics.advice import warnings_for
+from blackjax_mfm.flows.bounds import Bounds
+from blackjax_mfm.sampling.audit import audit
+from blackjax_mfm.sampling.checkpoint import Checkpoint
+from blackjax_mfm.sampling.draws import SURVEY_STEPS, Run, draw, stack, whole_ensemble_steps
+from blackjax_mfm.sampling.progress import Progress
+from blackjax_mfm.sampling.result import Result
+
+MAX_OUTPUT_VALUES = 2**29  # 2 GiB in float32
+
+
+def sample(
+    key: PRNGKeyArray,
+    logdensity_fn: LogDensityFn,
+    position: PyTree,
+    *,
+    num_chains: int | None = None,
+    num_samples: int = 100,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    num_steps: int | None = None,
+    **options: Any,
+) -> Result:
+    """Adapt, then take `num_samples` draws from each of `num_chains` (256) frozen chains.
+
+    `position` is any pytree of floats at which the density is finite. `bounds` is a pair
+    `(lower, upper)` of pytrees like it, infinite where open. With `checkpoint`, the run is saved
+    as it goes, and the same call resumes it, or extends it if `num_samples` has grown.
+    `num_steps` and the other options are those of `adaptation`; docs/api.md lists them.
+    """
+    check_key(key)
+    check_count("num_samples", num_samples)
+    if num_steps is not None:
+        check_count("num_steps", num_steps)
+    own = ("num_samples", "num_steps", "progress", "checkpoint")
+    settings = resolve(options | {"num_chains": num_chains, "bounds": bounds}, own)
+    _check_output_size(settings.num_chains, num_samples, space_of(position, settings).dim)
+    problem = Problem.build(logdensity_fn, position, settings)
+    store = None if checkpoint is None else Checkpoint(checkpoint, key, problem, num_steps)
+
+    total = max(num_samples, SURVEY_STEPS)
+    run, bar = store.load() if store else None, Progress(progress, total)
+    try:
+        run = run or Run(warmup.begin(key, problem))
+        while len(run.steps) < total:
+            if store:
+                store.save_if_due(run)
+            if run.warmup.is_done:
+                run = draw(run, problem)
+            else:
+                run = Run(warmup.advance(run.warmup, problem, num_steps))
+            bar.show(run)
+    finally:
+        # `run` is replaced whole, so after Ctrl-C or an error it is still a finished step.
+        bar.close()
+        if store and run:
+            store.save(run)
+
+    result = _conclude(run._replace(steps=run.steps[:total]), problem, num_samples)
+    for message in result.warnings:
+        warnings.warn(message, MFMWarning, stacklevel=2)
+    return result
+
+
+def _check_output_size(num_chains: int, num_samples: int, dim: int) -> None:
+    size = int(num_chains) * int(num_samples) * dim
+    if size > MAX_OUTPUT_VALUES:
+        raise ValueError(
+            f"num_chains={num_chains:,} x num_samples={num_samples:,} x {dim:,} dimensions is "
+            f"{size:,} values ({size * 4 / 2**30:,.1f} GiB in float32); the limit is "
+            f"{MAX_OUTPUT_VALUES:,}. Ask for fewer, or run `mfm` yourself and thin."
+        )
+
+
+def _conclude(run: Run, problem: Problem, num_samples: int) -> Result:
+    survey = stack(run.steps[: whole_ensemble_steps(run.steps)])
+    measurements = audit(run, problem, survey)
+    kept, num_chains = survey, problem.options.num_chains
+    if survey.logdensity.shape != (num_chains, num_samples):
+        kept = stack(run.steps[:num_samples], num_chains)
+    stats = kept._asdict()
+    flat, logdensity = stats.pop("coordinates"), stats.pop("logdensity")
+    if problem.space.bounds is not None:
+        flat, log_dets = map(np.asarray, Eager().run(_constrain, problem.space.bounds, flat))
+        logdensity = logdensity - log_dets
+    return Result(
+        samples=jax.device_put(problem.space.unflatten(flat)),
+        log_evidence=measurements["log_evidence"],
+        log_evidence_error=measurements["log_evidence_error"],
+        warnings=warnings_for(measurements),
+        parameters=parameters_of(run.warmup.state, problem),
+        history=run.warmup.history,
+        sample_stats={"lp": logdensity, **stats},
+        _measurements=measurements,
+    )
+
+
+def _constrain(bounds: Bounds, coordinates: Any) -> Any:
+    return jax.vmap(jax.vmap(bounds.constrain))(coordinates)

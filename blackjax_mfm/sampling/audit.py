@@ -1,0 +1,71 @@
+"""Measure everything that decides whether a finished run can be trusted."""
+
+from typing import Any
+
+import numpy as np
+
+from blackjax_mfm.adaptation.density import Evaluator
+from blackjax_mfm.adaptation.modes import Modes
+from blackjax_mfm.adaptation.probe import HostFlow
+from blackjax_mfm.adaptation.problem import Problem
+from blackjax_mfm.base import HostArray, numpy_rng
+from blackjax_mfm.diagnostics import mixing
+from blackjax_mfm.diagnostics.advice import STANDSTILL
+from blackjax_mfm.sampling import evidence
+from blackjax_mfm.sampling.draws import Run, Step
+
+
+def audit(run: Run, problem: Problem, survey: Step) -> dict[str, Any]:
+    """`survey` holds the draws of the whole ensemble."""
+    state, evaluate = run.warmup.state, problem.evaluator()
+    rng, draws = numpy_rng(run.warmup.key, 5), survey.coordinates
+    with np.errstate(all="ignore"):
+        estimate = evidence.estimate(rng, HostFlow.of(state.model, problem), evaluate, survey)
+        summaries = np.stack([survey.logdensity, mixing.widest_projection(draws)], axis=-1)
+        rhats = np.concatenate([mixing.nested_rhat(draws), mixing.nested_rhat(summaries)])
+        rounding = _rounding_error(rng, evaluate, draws[:, -1])
+        neglected = _neglected_mass(state.modes, draws, estimate.log_evidence)
+    names = [*problem.space.coordinate_names, "the log density", "the leading principal axis"]
+    # Every evaluation gives the gradient too, so one count serves both.
+    evaluations = int(run.warmup.evaluations) + evaluate.count
+    return estimate._asdict() | {
+        "temperature": float(run.warmup.reached_temperature),
+        "nested_rhat": float(rhats.max()),
+        "slowest": names[rhats.argmax()],
+        "neglected_mass": neglected,
+        "stuck_share": float(np.mean(mixing.longest_standstill(draws) >= STANDSTILL)),
+        "flow_acceptance_rate": float(survey.acceptance_rate.mean()),
+        "local_acceptance_rate": float(survey.local_acceptance_rate.mean()),
+        "failed_solves": int(survey.failed_solves.sum()),
+        "failed_share": float(np.mean(survey.failed_solves > 0)),
+        "rounding_error": rounding,
+        "logdensity_evaluations": evaluations,
+        "gradient_evaluations": evaluations,
+        "dtype": problem.space.dtype.name,
+        "divergence": problem.options.divergence,
+    }
+
+
+def _neglected_mass(modes: Modes, draws: HostArray, log_evidence: float) -> float:
+    """The mass of the modes that the search found and that the draws then all but lack."""
+    if not len(modes.centres):
+        return 0.0
+    points = draws[:, :: max(draws.shape[1] // 8, 1)].reshape(-1, draws.shape[2])
+    expected = np.exp(np.minimum(modes.log_masses - log_evidence, 0))
+    return float(expected[(expected > 0.01) & (modes.occupancy(points) < expected / 4)].sum())
+
+
+def _rounding_error(rng: np.random.Generator, evaluate: Evaluator, points: HostArray) -> float:
+    """By how much the float type blurs the log density at typical points."""
+    values, gradients = evaluate(points)
+    widths = 0.7 / np.median(np.abs(gradients), axis=0)
+    widths = np.fmin(widths, points.std(axis=0) + np.abs(np.spacing(points)).max(axis=0))
+    from_value = np.median(np.abs(np.spacing(values.astype(points.dtype))))
+    from_position = np.max(np.median(np.abs(np.spacing(points)), axis=0) / widths) / 4
+    # Cancellation inside the density shows only as noise about the trapezoid rule.
+    nudge = 0.1 * widths * rng.normal(size=points.shape) / np.sqrt(points.shape[1])
+    nearby = (points + nudge).astype(points.dtype)
+    nearby_values, nearby_gradients = evaluate(nearby)
+    predicted = ((nearby.astype(float) - points) * (gradients + nearby_gradients)).sum(axis=1) / 2
+    from_noise = np.median(np.abs(nearby_values - values - predicted))
+    return float(max(from_value, from_position, from_noise))

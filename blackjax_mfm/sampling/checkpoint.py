@@ -1,0 +1,155 @@
+"""Save a run as it goes, and take it up again at exactly the same point."""
+
+import os
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from blackjax_mfm import archive
+from blackjax_mfm.adaptation import warmup
+from blackjax_mfm.adaptation.modes import Modes
+from blackjax_mfm.adaptation.problem import Problem
+from blackjax_mfm.adaptation.start import assemble
+from blackjax_mfm.base import host_key
+from blackjax_mfm.sampling.draws import Run, Step, stack, whole_ensemble_steps
+
+_SECONDS_BETWEEN_SAVES = 2.0
+_WITNESSES = 8  # points whose log density identifies the model
+
+# The options that change the draws and have a value that can be written down.
+_PLAIN_OPTIONS = (
+    "preset",
+    "num_chains",
+    "num_local_steps",
+    "step_size",
+    "target_ess",
+    "whitening",
+    "mixture",
+    "field_width",
+    "divergence",
+)
+_OBJECT_OPTIONS = ("field", "path", "solver", "base", "local_kernel", "flow_kernel")
+
+
+class Checkpoint:
+    def __init__(
+        self, path: str | os.PathLike[str], key: PRNGKeyArray, problem: Problem, num_steps: int | None
+    ) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be a file path, got {path!r}")
+        self.path, self.problem = Path(path), problem
+        if self.path.is_dir() or not os.access(self.path.resolve().parent, os.W_OK):
+            raise ValueError(f"checkpoint must name a file in a folder you can write to, got {path}")
+        self.call = _describe_call(key, problem, num_steps)
+        self.due, self.phase, self.saved = 0.0, None, None
+
+    def load(self) -> Run | None:
+        if not self.path.exists():
+            return None
+        content, arrays = archive.read(self.path, "checkpoint")
+        self._check_same_call(content, arrays)
+        template = _blank_warmup(self.problem)
+        named, treedef = jax.tree.flatten_with_path(_storable(template))
+        names = [_name(path) for path, _ in named]
+        if set(names) != {name for name in arrays if name.startswith("warmup.")}:
+            raise self._mismatch("was made with another optimizer or field")
+        stored = treedef.unflatten(arrays[name] for name in names)
+        optimizer = jax.tree.structure(template.state.trainer.optimizer_state)
+        restored = _with_optimizer_state(stored, optimizer.unflatten(stored.state.trainer.optimizer_state))
+        steps: list[Step] = []
+        for part in content["draws"]:
+            fields = (arrays[f"{part}.{name}"].swapaxes(0, 1) for name in Step._fields)
+            steps += map(Step._make, zip(*fields, strict=True))
+        self.saved = Run(restored, tuple(steps))
+        return self.saved
+
+    def save_if_due(self, run: Run) -> None:
+        """At each change of phase and every few seconds, but never a tenth of the time."""
+        phase = int(run.warmup.state.phase), bool(run.steps)
+        if phase != self.phase or time.monotonic() > self.due:
+            started, self.phase = time.monotonic(), phase
+            self.save(run)
+            self.due = started + max(_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - started))
+
+    def save(self, run: Run) -> None:
+        if run is self.saved or jax.process_index() != 0:
+            return
+        arrays = {_name(p): np.asarray(x) for p, x in jax.tree.leaves_with_path(_storable(run.warmup))}
+        wide = whole_ensemble_steps(run.steps)
+        parts = {"survey": run.steps[:wide], "further": run.steps[wide:]}
+        parts = {part: steps for part, steps in parts.items() if steps}
+        for part, steps in parts.items():
+            arrays |= {f"{part}.{name}": x for name, x in stack(steps)._asdict().items()}
+        arrays["starts"] = self.problem.starts
+        arrays["witnesses"] = np.asarray(run.warmup.state.chains.position)[:_WITNESSES]
+        arrays["witness_values"] = self._witness_values(arrays["witnesses"])
+        archive.write(self.path, "checkpoint", {"call": self.call, "draws": list(parts)}, arrays)
+        self.saved = run
+
+    def _witness_values(self, points: np.ndarray) -> np.ndarray:
+        # On this process alone: the others do not know when it saves.
+        return self.problem.without_mesh().evaluator()(points)[0]
+
+    def _check_same_call(self, content: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        stored = content["call"]
+        if stored["model"] != self.call["model"]:
+            raise self._mismatch("belongs to another model: its parameters or bounds differ")
+        slack = 16 * np.finfo(self.problem.space.dtype).eps
+        values = self._witness_values(arrays["witnesses"])
+        if not np.allclose(values, arrays["witness_values"], rtol=slack, atol=100 * slack):
+            raise self._mismatch("belongs to another model: the log density or its data differ")
+        for name, value in stored.items():
+            if value != self.call[name]:
+                shown = "" if name == "key" else f" ({value}, not {self.call[name]})"
+                raise self._mismatch(f"was made with another {name}{shown}")
+        starts = self.problem.starts
+        if arrays["starts"].shape != starts.shape or not np.allclose(arrays["starts"], starts):
+            raise self._mismatch("was made with another starting position")
+
+    def _mismatch(self, reason: str) -> ValueError:
+        return ValueError(
+            f"checkpoint {self.path} {reason}. It was left alone: repeat the call that made it, "
+            "or choose another path."
+        )
+
+
+def _describe_call(key: PRNGKeyArray, problem: Problem, num_steps: int | None) -> dict[str, Any]:
+    space, options = problem.space, problem.options
+    bounds = [np.asarray(side).tolist() for side in jax.tree.leaves(space.bounds)]
+    call = {
+        "model": {"names": space.coordinate_names, "dtypes": list(space.dtypes), "bounds": str(bounds)},
+        "key": np.asarray(jax.random.key_data(key)).tolist(),
+        "num_steps": num_steps and int(num_steps),
+    }
+    call |= {name: np.asarray(getattr(options, name)).item() for name in _PLAIN_OPTIONS}
+    for name in _OBJECT_OPTIONS:
+        value = getattr(options, name)
+        call[name] = value if value is None or isinstance(value, str) else "given"
+    return call
+
+
+def _blank_warmup(problem: Problem) -> warmup.Warmup:
+    """A run with the right tree structure, whose arrays are then replaced."""
+    dim, key = problem.space.dim, host_key(np.zeros(1, np.uint32))  # type: ignore[arg-type]
+    positions = np.zeros((problem.ensemble_size, dim))
+    state = assemble(key, problem, Modes.empty(dim), positions, positions[0], np.eye(dim))
+    return warmup.wrap(key, state, 0)
+
+
+def _storable(run: warmup.Warmup) -> warmup.Warmup:
+    """Optimiser arrays go by position, so that optax's own field names are not in the format."""
+    return _with_optimizer_state(run, jax.tree.leaves(run.state.trainer.optimizer_state))
+
+
+def _with_optimizer_state(run: warmup.Warmup, optimizer_state: Any) -> warmup.Warmup:
+    trainer = run.state.trainer._replace(optimizer_state=optimizer_state)
+    return run._replace(state=replace(run.state, trainer=trainer))
+
+
+def _name(path: Any) -> str:
+    return "warmup." + jax.tree_util.keystr(path, simple=True, separator=".")

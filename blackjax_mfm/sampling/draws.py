@@ -1,0 +1,63 @@
+"""Draw from the frozen kernel, one step of every chain at a time."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from blackjax_mfm.adaptation.moves import Mover
+from blackjax_mfm.adaptation.problem import Problem
+from blackjax_mfm.adaptation.warmup import Warmup
+from blackjax_mfm.base import HostArray, host_key, numpy_rng
+
+# However little is asked for, the whole ensemble takes this many steps, for the checks.
+SURVEY_STEPS = 50
+
+
+class Step(NamedTuple):
+    """One step of every chain; or, stacked, arrays shaped (chain, draw, ...)."""
+
+    coordinates: HostArray
+    logdensity: HostArray
+    acceptance_rate: HostArray
+    is_accepted: HostArray
+    local_acceptance_rate: HostArray
+    failed_solves: HostArray
+
+
+class Run(NamedTuple):
+    """A call of `sample` in progress. Once `warmup` is done, only its chains and count move."""
+
+    warmup: Warmup
+    steps: tuple[Step, ...] = ()
+
+
+def draw(run: Run, problem: Problem) -> Run:
+    warmup, index = run.warmup, len(run.steps)
+    state = warmup.state
+    if index == 0:
+        # Resampling leaves relatives side by side, and only the first chains may be kept.
+        order = numpy_rng(warmup.key, 3).permutation(problem.ensemble_size)
+        state = replace(state, chains=jax.tree.map(lambda x: np.asarray(x)[order], state.chains))
+    if index == SURVEY_STEPS:
+        kept = slice(problem.options.num_chains)
+        state = replace(state, chains=jax.tree.map(lambda x: np.asarray(x)[kept], state.chains))
+    key, mover = host_key(warmup.key, 4, index), Mover(problem, problem.eager)
+    chains, local = mover.locally(key, state)
+    chains, info = mover.by_flow(key, replace(state, chains=chains))
+    outcome = (info.acceptance_rate, info.is_accepted, local.acceptance_rate, info.failed_solves)
+    step = Step._make(map(np.asarray, (chains.position, chains.logdensity, *outcome)))
+    evaluations = warmup.evaluations + local.gradient_evaluations.sum() + len(step.logdensity)
+    warmup = warmup._replace(state=replace(state, chains=chains), evaluations=evaluations)
+    return Run(warmup, (*run.steps, step))
+
+
+def stack(steps: tuple[Step, ...], num_chains: int | None = None) -> Step:
+    fields = zip(*steps, strict=True)
+    return Step._make(np.stack([x[:num_chains] for x in field], axis=1) for field in fields)
+
+
+def whole_ensemble_steps(steps: tuple[Step, ...]) -> int:
+    """How many of the leading steps moved every chain of the ensemble."""
+    return sum(len(step.logdensity) == len(steps[0].logdensity) for step in steps)

@@ -1,0 +1,110 @@
+"""What `sample` returns."""
+
+import functools
+import textwrap
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.diagnostics import ess_bulk, ess_tail, rhat
+from jaxtyping import Array, Float, PyTree
+
+from blackjax_mfm.adaptation.execution import Eager, effort
+from blackjax_mfm.adaptation.state import AdaptationInfo
+from blackjax_mfm.base import HostArray
+from blackjax_mfm.flows.space import Space
+from blackjax_mfm.sampling.export import to_arviz
+
+_RANK_STATISTICS = ("rhat", "ess_bulk", "ess_tail")
+_SUMMARY_ROWS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Draws with leaves shaped (chain, draw, ...). Trust them if `warnings` is empty.
+
+    `parameters` are the arguments of `mfm`, `history` is the adaptation's, and `sample_stats`
+    has arrays shaped (chain, draw).
+    """
+
+    samples: PyTree
+    log_evidence: float
+    log_evidence_error: float
+    warnings: list[str]
+    parameters: dict[str, Any]
+    history: AdaptationInfo
+    sample_stats: dict[str, HostArray]
+    _measurements: dict[str, Any]
+    _labels: dict[str, Any] = field(default_factory=dict)  # ArviZ's `coords` and `dims`
+
+    @functools.cached_property
+    def diagnostics(self) -> dict[str, Any]:
+        """See docs/diagnostics.md. R-hat and ESS are computed on first use: they sort the draws."""
+        space, _ = self._flat
+        trees = map(space.unflatten, self._rank_statistics)
+        return dict(zip(_RANK_STATISTICS, trees, strict=True)) | self._measurements
+
+    def summary(self) -> str:
+        """A screenful: the worst-mixing parameters, the evidence and any warnings."""
+        (space, draws), d = self._flat, self._measurements
+        rhats, bulk, tail = self._rank_statistics
+        names, shown = space.coordinate_names, np.sort(np.argsort(bulk)[:_SUMMARY_ROWS])
+        width = min(max(len(names[i]) for i in shown), 20)
+        header = "".join(f"{name:>10}" for name in ("mean", "sd", "5%", "95%"))
+        lines = [
+            f"{draws.shape[0]} chains x {draws.shape[1]} draws, {space.dim} parameters",
+            f"{'':{width}}{header}  r_hat ess_bulk ess_tail",
+        ]
+        for i in shown:
+            x = draws[..., i].astype(float)
+            cells = "".join(f" {v:9.4g}" for v in (x.mean(), x.std(), *np.quantile(x, [0.05, 0.95])))
+            lines.append(f"{names[i][-width:]:{width}}{cells}{rhats[i]:7.3f}{bulk[i]:9.0f}{tail[i]:9.0f}")
+        if space.dim > len(shown):
+            lines.append(f"... and {space.dim - len(shown)} more, with higher bulk ESS")
+        lines += [
+            f"log evidence {self.log_evidence:.4f} +/- {self.log_evidence_error:.2g} "
+            f"({d['evidence_method']}); nested R-hat {d['nested_rhat']:.3f}",
+            f"acceptance: flow {d['flow_acceptance_rate']:.2f}, local "
+            f"{d['local_acceptance_rate']:.2f}; flow ESS {d['flow_ess']:.2f}, "
+            f"Pareto k {d['pareto_k']:.2f}",
+            f"round-trip error {d['round_trip_error']:.1g}, {d['failed_solves']} failed solves, "
+            f"{d['gradient_evaluations']:,} gradient evaluations",
+        ]
+        notes = [textwrap.fill(f"WARNING: {text}", 88) for text in self.warnings]
+        return "\n".join(lines + (notes or ["No warnings."]))
+
+    def to_arviz(self) -> Any:
+        """An `InferenceData` on ArviZ 0.x, a `DataTree` on 1.x."""
+        names = self._flat[0].leaf_names
+        posterior = dict(zip(names, map(np.asarray, jax.tree.leaves(self.samples)), strict=True))
+        attributes = {"log_evidence": self.log_evidence, "log_evidence_error": self.log_evidence_error}
+        return to_arviz(posterior, self.sample_stats, attributes, **self._labels)
+
+    def __repr__(self) -> str:
+        chains, draws = jax.tree.leaves(self.samples)[0].shape[:2]
+        return (
+            f"Result({chains} chains x {draws} draws, log_evidence={self.log_evidence:.4f}, "
+            f"{len(self.warnings)} warnings)"
+        )
+
+    @property
+    def _flat(self) -> tuple[Space, HostArray]:
+        samples = jax.tree.map(np.asarray, self.samples)
+        space = Space.of(jax.tree.map(lambda leaf: leaf[0, 0], samples))
+        return space, space.flatten(samples, jax.tree.leaves(samples)[0].shape[:2])
+
+    @functools.cached_property
+    def _rank_statistics(self) -> Float[np.ndarray, "3 dim"]:
+        draws = self._flat[1]
+        if draws.shape[1] < 4:
+            return np.full((3, draws.shape[2]), np.nan)
+        columns = (draws[..., i].ravel() for i in range(draws.shape[2]))
+        return np.stack([Eager().run(_rank_statistics, x, len(draws)) for x in columns], axis=1)
+
+
+@effort("medium")
+def _rank_statistics(values: Float[Array, " draws"], num_chains: int) -> Float[Array, " 3"]:
+    chains = values.reshape(num_chains, -1)
+    return jnp.stack([rhat(chains), ess_bulk(chains), ess_tail(chains)])

@@ -1,0 +1,64 @@
+"""Targets that only the tests use."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import cauchy, norm
+
+from blackjax_mfm import targets
+
+# Rubin (1981), as tabulated in Gelman et al., Bayesian Data Analysis.
+SCHOOL_EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+SCHOOL_ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+def rotated_many_well(dim=8, seed=0):
+    plain = targets.many_well(dim)
+    rotation = np.linalg.qr(np.random.default_rng(seed).normal(size=(dim, dim)))[0]
+    return targets.Target(
+        dim=dim,
+        logdensity_fn=lambda x: plain.logdensity_fn(x @ rotation),
+        log_evidence=plain.log_evidence,
+        mode_indicators=lambda x: plain.mode_indicators(x @ rotation),
+        mode_weights=plain.mode_weights,
+    )
+
+
+def three_unequal_modes(dim=20, seed=0):
+    means = 3 * np.random.default_rng(seed).normal(size=(3, dim))
+    return targets.gaussian_mixture(means, [[0.6], [1.0], [0.8]], [0.6, 0.3, 0.1])
+
+
+def _school_terms(mu, log_tau, theta):
+    prior = norm.logpdf(mu, 0, 5) + cauchy.logpdf(jnp.exp(log_tau), 0, 5) + jnp.log(2.0) + log_tau
+    return prior + norm.logpdf(SCHOOL_EFFECTS, theta, SCHOOL_ERRORS).sum()
+
+
+def schools_noncentred(x):
+    return _school_terms(x[0], x[1], x[0] + jnp.exp(x[1]) * x[2:]) + norm.logpdf(x[2:]).sum()
+
+
+def schools_centred(x):
+    return _school_terms(x[0], x[1], x[2:]) + norm.logpdf(x[2:], x[0], jnp.exp(x[1])).sum()
+
+
+def logistic_regression(rows=200, dim=8):
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(rows), rng.normal(size=(rows, dim - 1))])
+    signs = np.where(rng.logistic(size=rows) < design @ rng.normal(size=dim), 1.0, -1.0)
+    return lambda x: jax.nn.log_sigmoid(signs * (design @ x)).sum() + norm.logpdf(x, 0, 5).sum()
+
+
+def raw_regression(rows=200):
+    """Prices on raw covariates, intercept 50,000. Also gives the least-squares point."""
+    rng = np.random.default_rng(0)
+    design = np.column_stack(
+        [np.ones(rows), rng.normal(1500, 400, rows), rng.normal(1985, 15, rows), rng.normal(0, 0.01, rows)]
+    )
+    prices = design @ [50_000, 120, 10, 2e5] + rng.normal(0, 5000, rows)
+
+    def logdensity_fn(x):
+        prior = norm.logpdf(x[:4], 0, 1e6).sum() + norm.logpdf(x[4], 0, 10)
+        return prior + norm.logpdf(prices, design @ x[:4], jnp.exp(x[4])).sum()
+
+    return logdensity_fn, np.append(np.linalg.lstsq(design, prices)[0], np.log(5000))
