@@ -2,7 +2,7 @@
 
 from blackjax import GenerateSamplingAPI as _Kernel
 
-from blackjax_mfm import diagnostics, flows, targets
+from blackjax_mfm import diagnostics, flows, interop, plots, targets
 from blackjax_mfm.adaptation.api import adaptation, adaptive_mfm
 from blackjax_mfm.adaptation.fit import fit_flow
 from blackjax_mfm.base import Base, MFMWarning
@@ -37,7 +37,9 @@ __all__ = [
     "flow_pcn",
     "flow_rwmh",
     "flows",
+    "interop",
     "mfm",
+    "plots",
     "sample",
     "targets",
 ]

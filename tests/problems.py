@@ -53,7 +53,12 @@ def raw_regression(rows=200):
     """Prices on raw covariates, intercept 50,000. Also gives the least-squares point."""
     rng = np.random.default_rng(0)
     design = np.column_stack(
-        [np.ones(rows), rng.normal(1500, 400, rows), rng.normal(1985, 15, rows), rng.normal(0, 0.01, rows)]
+        [
+            np.ones(rows),
+            rng.normal(1500, 400, rows),
+            rng.normal(1985, 15, rows),
+            rng.normal(0, 0.01, rows),
+        ]
     )
     prices = design @ [50_000, 120, 10, 2e5] + rng.normal(0, 5000, rows)
 

@@ -37,7 +37,9 @@ def step(key: PRNGKeyArray, state: State, problem: Problem, runner: Eager | Trac
     state = when(local_is_due, stages.move_locally, state)
     state = when(flow_is_due, stages.move_by_flow, state)
 
-    learning = ((state.temperature == 1) | (not recipe.searches)) & (state.phase < Phase.FROZEN.value)
+    learning = ((state.temperature == 1) | (not recipe.searches)) & (
+        state.phase < Phase.FROZEN.value
+    )
     state = when(learning, stages.remember, state)
     state = when(state.phase == Phase.TRAINING.value, stages.train, state)
     if recipe.searches:

@@ -53,7 +53,9 @@ def adaptation(
         # Resampling leaves relatives side by side, so a subset is taken at random.
         rows = numpy_rng(progress.key, 3).permutation(problem.ensemble_size)[: settings.num_chains]
         positions = np.asarray(progress.state.chains.position)[rows]
-        state = jax.device_put(Eager().run(_user_states, problem.density, problem.placement.batch_size, positions))
+        state = jax.device_put(
+            Eager().run(_user_states, problem.density, problem.placement.batch_size, positions)
+        )
         results = AdaptationResults(state, parameters_of(progress.state, problem))
         return results, jax.device_put(progress.history)
 
@@ -94,7 +96,9 @@ def adaptive_mfm(logdensity_fn: LogDensityFn, **options: Any) -> AdaptiveAlgorit
         return jax.device_put(state)
 
     @eqx.filter_jit
-    def step(rng_key: PRNGKeyArray, state: AdaptationState) -> tuple[AdaptationState, AdaptationInfo]:
+    def step(
+        rng_key: PRNGKeyArray, state: AdaptationState
+    ) -> tuple[AdaptationState, AdaptationInfo]:
         stepped = algorithm.step(rng_key, state, problem_of(state), Traced())
         stepped = jax.tree.map(lambda new, old: new.astype(old.dtype), stepped, state)
         return stepped, stepped.info

@@ -70,7 +70,9 @@ def _direction(
         direction -= weights[i, :, None] * changes[i]
     direction *= gains[:, None]
     for i in range(_MEMORY):
-        direction += (weights[i] - inverse_bends[i] * _dot(changes[i], direction))[:, None] * moves[i]
+        direction += (weights[i] - inverse_bends[i] * _dot(changes[i], direction))[:, None] * moves[
+            i
+        ]
     return direction
 
 

@@ -37,7 +37,11 @@ class _Trace:
         """Loops and large constants can hide any amount of work."""
         sizes = [getattr(variable.aval, "size", 1) for variable in self.jaxpr.constvars]
         has_loop = any(f"{name}[" in self.text for name in ("while", "scan"))
-        return self.largest_array <= _CHEAP_ELEMENTS and sum(sizes) <= 32 * _CHEAP_ELEMENTS and not has_loop
+        return (
+            self.largest_array <= _CHEAP_ELEMENTS
+            and sum(sizes) <= 32 * _CHEAP_ELEMENTS
+            and not has_loop
+        )
 
 
 class FlatDensity(eqx.Module):

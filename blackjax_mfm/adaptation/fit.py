@@ -58,7 +58,8 @@ def fit_flow(
         for _ in range(2):
             model, scales, *_ = reshape(model, points.select(slice(16_384)), options)
     model, scales = jax.tree.map(
-        lambda x: np.asarray(x, space.dtype if np.result_type(x) == float else None), (model, scales)
+        lambda x: np.asarray(x, space.dtype if np.result_type(x) == float else None),
+        (model, scales),
     )
 
     train, held = (part.positions for part in points.split())

@@ -15,6 +15,7 @@ from blackjax_mfm.adaptation.model import Model, Switched
 from blackjax_mfm.adaptation.options import Options, Recipe
 from blackjax_mfm.base import Points, Scalar, Vector
 
+_LEAST_VARIANCE = 0.02  # keeps very narrow regions from taking over the loss
 _TIMES, _PAIRS = 16, 8  # a batch is this many times, each with this many antithetic pairs
 
 
@@ -95,14 +96,18 @@ def _descend(
         changes, optimizer_state = optimizer.update(gradient, optimizer_state, weights)
         weights = optax.apply_updates(weights, optax.tree.scale(rate, changes))
         memory = jnp.minimum(recipe.averaging, count / (count + 9)).astype(rate.dtype)
-        average = optax.tree.cast_like(optax.incremental_update(weights, average, 1 - memory), average)
+        average = optax.tree.cast_like(
+            optax.incremental_update(weights, average, 1 - memory), average
+        )
         return (average, Trainer(weights, optimizer_state, count + 1, rate)), loss
 
     (average, trainer), losses = jax.lax.scan(update, (model.network.weights, trainer), batches)
     return average, trainer, losses.mean()
 
 
-def _loss(weights: list[Any], model: Model, density: FlatDensity | None, batch: Batch, scales: Scales) -> Scalar:
+def _loss(
+    weights: list[Any], model: Model, density: FlatDensity | None, batch: Batch, scales: Scales
+) -> Scalar:
     model = dataclasses.replace(model, network=dataclasses.replace(model.network, weights=weights))
     field = model.network_field(density, model.flat_space)
     predicted = jax.vmap(jax.vmap(field, (None, 0)))(batch.times, batch.points)
@@ -149,7 +154,7 @@ def _draw_batch(
             multiple = (signal_rate * noise - noise_rate * signal) * scales.variance / width
             velocities += scales.from_axes(scales.score_weight * multiple * control)
             # An error matters in proportion to the width of what it displaces.
-            emphasis = (signal**2 + noise**2) / (width + signal**2 * FLOOR)
+            emphasis = (signal**2 + noise**2) / (width + signal**2 * _LEAST_VARIANCE)
         points, velocities = points.reshape(-1, dim), velocities.reshape(-1, dim)
         if model.mixture is not None:
             mixture = Switched(model.mixture, model.num_components > 0)
@@ -157,5 +162,3 @@ def _draw_batch(
         return Batch(time, points, velocities, emphasis)
 
     return jax.vmap(at_time)(times, examples.positions[rows], examples.scores[rows], reference)
-import os
-FLOOR=float(os.environ.get("FLOOR",0.02))

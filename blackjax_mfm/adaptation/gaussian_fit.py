@@ -30,9 +30,17 @@ def fit_gaussian(
     best = max(fits, key=lambda fit: np.nan_to_num(fit.mean(), nan=-np.inf))
     shortfalls = (held.mean_and_error(best - fit) for fit in fits)
     choice = next(i for i, (gap, error) in enumerate(shortfalls) if gap <= 2 * error + 0.01)
+    if len(fits) > len(ranks) and held.logdensities is not None:
+        misfits = [np.var(held.logdensities - fits[i]) for i in (-1, choice)]
+        choice = len(ranks) if matches_density(*misfits) else choice
     if choice == len(ranks) and frame is not None:
         return _from_scores(draws, *frame)
     return _Spectrum(draws).truncated(ranks[choice])
+
+
+def matches_density(misfit: float, rival: float) -> bool:
+    """Whether log weights vary so little that a fit is right even if the chains still lag."""
+    return bool(misfit < min(rival / 2, 0.1))
 
 
 def gaussian_log_prob(points: HostArray, mean: HostArray, covariance: HostArray) -> HostArray:

@@ -58,7 +58,9 @@ def members(shares: HostArray) -> list[tuple[HostArray, HostArray]]:
     return [(row, share[row]) for row, share in zip(rows, shares, strict=True)]
 
 
-def moments(rows: HostArray, weights: HostArray, prior_mean: HostArray) -> tuple[HostArray, HostArray]:
+def moments(
+    rows: HostArray, weights: HostArray, prior_mean: HostArray
+) -> tuple[HostArray, HostArray]:
     """A weighted mean, which is `prior_mean` when there is no weight, and the scatter about it."""
     mean = (weights @ rows + 1e-3 * prior_mean) / (weights.sum() + 1e-3)
     offsets = rows - mean
@@ -74,7 +76,9 @@ def from_shares(points: HostArray, shares: HostArray) -> Mixture:
     if not fits:
         return Mixture.standard(dim)
     means, scatters = map(np.array, zip(*fits, strict=True))
-    return Mixture(counts / counts.sum(), means, (scatters + np.eye(dim) / 10) / counts[:, None, None])
+    return Mixture(
+        counts / counts.sum(), means, (scatters + np.eye(dim) / 10) / counts[:, None, None]
+    )
 
 
 def expectation_maximisation(start: Mixture, points: HostArray, rounds: int) -> Mixture:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from blackjax_mfm.adaptation.draws import Draws
+from blackjax_mfm.adaptation.gaussian_fit import matches_density
 from blackjax_mfm.adaptation.mixture import (
     Mixture,
     expectation_maximisation,
@@ -33,9 +34,11 @@ def fit_mixture(start: Mixture, draws: Draws, capacity: int) -> tuple[Mixture, f
         return float(np.nan_to_num(mixture.assign(held.positions)[0].mean(), nan=-np.inf))
 
     def polished(*candidates: Mixture) -> Mixture:
-        if train.scores is not None:
-            candidates += tuple(sharpen(mixture, train) for mixture in candidates)
-        return max(candidates, key=score)
+        if train.scores is None:
+            return max(candidates, key=score)
+        sharp = max((sharpen(mixture, train) for mixture in candidates), key=score)
+        best = max(*candidates, sharp, key=score)
+        return sharp if matches_density(reweigh(sharp, held)[1], reweigh(best, held)[1]) else best
 
     def weighed(mixture: Mixture) -> tuple[Mixture, float]:
         return (mixture, np.inf) if draws.logdensities is None else reweigh(mixture, draws)

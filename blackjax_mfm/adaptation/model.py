@@ -36,7 +36,9 @@ class Network(eqx.Module):
         leaves, treedef = jax.tree.flatten(field)
         weights = [leaf if eqx.is_inexact_array(leaf) else None for leaf in leaves]
         buffers = [x if eqx.is_array(x) and not eqx.is_inexact_array(x) else None for x in leaves]
-        return cls(weights, buffers, (treedef, tuple(None if eqx.is_array(x) else x for x in leaves)))
+        return cls(
+            weights, buffers, (treedef, tuple(None if eqx.is_array(x) else x for x in leaves))
+        )
 
     def field(self, white_density: WhiteDensity | None) -> Field:
         treedef, constants = self.skeleton
@@ -89,7 +91,9 @@ class Model(eqx.Module):
         if isinstance(field, str):
             arguments: Any = (None, dim) if field == "score" else (dim,)
             create: Any = ScoreField.create if field == "score" else ClosedFormField.create
-            field = create(key, *arguments, options.field_width or min(max(2 * dim, 64), 128), dtype)
+            field = create(
+                key, *arguments, options.field_width or min(max(2 * dim, 64), 128), dtype
+            )
         else:
             _check_field(field, space)
         path = jax.tree.map(lambda x: np.asarray(x, dtype), options.path or VariancePreserving())

@@ -100,7 +100,9 @@ def _flow_moves(
     return chains, FlowInfo(*mfm.flow_outcome(info))
 
 
-def _propose(key: PRNGKeyArray, references: Points, step_size: Scalar, tail_weight: Scalar) -> Points:
+def _propose(
+    key: PRNGKeyArray, references: Points, step_size: Scalar, tail_weight: Scalar
+) -> Points:
     proposal = crank_nicolson(step_size, tail_weight)
     return jax.vmap(proposal.sample)(_chain_keys(key, 1, references), references)
 

@@ -2,15 +2,18 @@
 
 from typing import Any
 
+import jax
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from blackjax_mfm.adaptation.draws import Draws
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.flows.noncentring import NonCentring
 
 MAX_DIM = 512  # the layer is dense, and needs several draws for each coordinate
-_LEAST_EFFECT = 0.3  # sd of the log scale that a parent must explain
+_LEAST_EFFECT = 0.2  # sd of the log scale that a parent must explain
 _MAX_LOCATIONS = 4
+_REGRESSION_ROWS = 2048
 
 
 def fit_noncentring(draws: Draws) -> NonCentring | None:
@@ -46,12 +49,82 @@ def fit_noncentring(draws: Draws) -> NonCentring | None:
         else:
             is_child[np.where(failing, log_scores.mean(axis=0), -np.inf).argmax()] = False
 
-    # For a Gaussian child, residual over score is the variance with no noise at all.
-    scale_weights = np.zeros((dim, dim))
-    scale_weights[parent, np.arange(dim)] = (effect + shrinkage) / 2 / spread[parent]
-    centre_weights = coefficients[1:] * spread / spread[:, None]
-    parts: Any = (origin + is_child * coefficients[0] * spread, centre_weights, scale_weights)
-    return NonCentring(is_child, *parts) if is_child.any() else None  # type: ignore[arg-type]
+    layer: Any = NonCentring.identity(dim, float)
+    layer = NonCentring(*(np.array(part) for part in jax.tree.leaves(layer)))
+    layer.origin[:] = origin
+    rows = slice(None, None, max(len(x) // _REGRESSION_ROWS, 1))
+    standard, scores = standard[rows], (draws.scores * spread)[rows]
+    for driver in np.unique(parent[is_child]):
+        family = np.flatnonzero(is_child & (parent == driver))
+        regressions = [
+            _ScoreRegression(
+                standard, scores, child, driver, effect[child], coefficients[1:, child]
+            )
+            for child in family
+        ]
+        # Siblings share one log sd, so a few of them settle its slope.
+        stretch = minimize_scalar(_misfit, bounds=(0.7, 4), args=(regressions[:3],)).x
+        for regression in regressions:
+            regression.write_into(layer, stretch, spread)
+    return layer if layer.is_child.any() else None
+
+
+class _ScoreRegression:
+    """A child's score is `prior precision * (prior mean - x) + data precision * (data mean - x)`.
+
+    Given the slope of the prior's log sd this is linear, and for a normal hierarchy it is exact.
+    """
+
+    def __init__(
+        self,
+        standard: HostArray,
+        scores: HostArray,
+        child: int,
+        driver: int,
+        effect: float,
+        centre_slopes: HostArray,
+    ) -> None:
+        self.child, self.driver, self.effect = child, driver, effect
+        self.locations = np.argsort(-np.abs(centre_slopes))[
+            : min(np.count_nonzero(centre_slopes), 8)
+        ]
+        own = [-standard[:, child], np.ones(len(standard))]
+        self.features = np.column_stack([*own, standard[:, self.locations]])
+        self.log_scale = np.clip(effect * standard[:, driver], -15, 15)
+        self.scores = scores[:, child]
+
+    def solve(self, stretch: float) -> tuple[HostArray, float]:
+        """Coefficients, the data's two first, and the share of the score left unexplained."""
+        precision = np.exp(-2 * stretch * self.log_scale)[:, None]
+        design = np.column_stack([self.features[:, :2], precision * self.features])
+        weights = 1 / (
+            np.abs(self.scores) + np.median(np.abs(self.scores)) * np.exp(-self.log_scale)
+        )
+        design, target = design * weights[:, None], self.scores * weights
+        norms = np.linalg.norm(design, axis=0)
+        solution = np.linalg.lstsq(design / norms, target)[0] / norms
+        return solution, float(np.sum((design @ solution - target) ** 2) / np.sum(target**2))
+
+    def write_into(self, layer: Any, stretch: float, spread: HostArray) -> None:
+        (data_precision, data_pull, precision, offset, *slopes), _ = self.solve(stretch)
+        if not precision > 0:
+            return
+        child, unit = self.child, spread[self.child]
+        layer.is_child[child] = True
+        has_data = data_precision > 1e-6 * precision
+        layer.log_data_precision[child] = np.log(data_precision / precision) if has_data else -100
+        layer.data_mean[child] = layer.origin[child] + (
+            unit * data_pull / data_precision if has_data else 0
+        )
+        layer.origin[child] += unit * offset / precision
+        layer.centre_weights[self.locations, child] = (
+            slopes / spread[self.locations] * unit / precision
+        )
+        layer.scale_weights[self.driver, child] = stretch * self.effect / spread[self.driver]
+
+
+def _misfit(stretch: float, regressions: list[_ScoreRegression]) -> float:
+    return sum(regression.solve(stretch)[1] for regression in regressions)
 
 
 def uncentred(draws: Draws, layer: NonCentring | None) -> tuple[Draws, HostArray | float]:

@@ -59,7 +59,9 @@ class Problem:
 
     @property
     def eager(self) -> Eager:
-        return Eager(self.placement.mesh, self.density.trace.is_cheap and self.ensemble_size <= 1024)
+        return Eager(
+            self.placement.mesh, self.density.trace.is_cheap and self.ensemble_size <= 1024
+        )
 
     @property
     def field_context(self) -> tuple[FlatDensity | None, Placement]:
@@ -129,7 +131,9 @@ def _parse_bounds(bounds: Any, space: Space) -> Bounds | None:
                 fill, side, template, is_leaf=lambda x: x is None or is_number_list(x)
             )
         except (TypeError, ValueError) as error:
-            raise ValueError(f"each side of bounds must be shaped like position: {error}") from error
+            raise ValueError(
+                f"each side of bounds must be shaped like position: {error}"
+            ) from error
         return space.flatten(filled)
 
     lower, upper = flat_side(bounds[0], -np.inf), flat_side(bounds[1], np.inf)

@@ -20,6 +20,7 @@ ROUND = 12  # steps between refits
 _FIRST_REFIT = 8
 _MAX_ROUNDS = 24
 _STEADY_GAIN = 0.02
+_STEADY_FRONTIER = 1e-3
 _STEADY_ROUNDS = 2
 _FIT_POINTS = 8192
 
@@ -55,11 +56,10 @@ def refit_flow(state: AdaptationState, options: Options) -> AdaptationState:
 
     # Noise alone moves the held-out likelihood of a larger model by more.
     steady = state.phase == Phase.SHAPING and shape.gain < _STEADY_GAIN * max(1, dim / 10)
+    steady &= shape.frontier < _STEADY_FRONTIER or not shape.model.num_components
     steady_rounds = state.steady_rounds + 1 if steady else 0
-    close = state.phase == Phase.SHAPING and shape.misfit < CLOSE_FIT
+    close = state.phase == Phase.SHAPING and shape.misfit < CLOSE_FIT and shape.gain < 0.1
     done = close or steady_rounds >= _STEADY_ROUNDS or pushes > _MAX_ROUNDS * ROUND
-    import os
-    if os.environ.get("V"): print("refit",pushes,"K",shape.model.num_components,f"gain {shape.gain:.3f} misfit {shape.misfit:.3f}", "sd0",draws.positions[:,0].std(),draws.positions[:,0].min(),draws.positions[:,0].max(), state.info.flow_acceptance_rate, shape.model.path.log_narrowest, shape.scales.score_weight.mean())
     return replace(
         state,
         tuning=tuning,

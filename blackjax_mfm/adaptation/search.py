@@ -1,10 +1,12 @@
 """Find the target's modes and scales from one starting point."""
 
 import numpy as np
+from scipy.special import chdtri
 
 from blackjax_mfm.adaptation import laplace
 from blackjax_mfm.adaptation.climb import Evaluate, climb
 from blackjax_mfm.adaptation.modes import Modes
+from blackjax_mfm.adaptation.tempering import covering_gaussian
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.flows.space import Space
 
@@ -14,18 +16,43 @@ _SCOUT_ROUNDS = 60
 _PATIENCE = 12  # summits in a row that add nothing
 
 
+class _Outskirts:
+    """Evaluates, and keeps the points at the edge of the bulk: they trace ridges and arms."""
+
+    def __init__(self, evaluate: Evaluate, mode: laplace.Mode) -> None:
+        self.evaluate, self.mode = evaluate, mode
+        self.depth = chdtri(len(mode.centre), 1e-3) / 2
+        self.points = np.zeros((0, len(mode.centre)))
+
+    def __call__(self, points: HostArray) -> tuple[HostArray, HostArray]:
+        values, gradients = self.evaluate(points)
+        fall = (self.mode.height - values) / self.depth
+        self.points = np.concatenate([self.points, points[(fall > 0.5) & (fall < 1)]])
+        return values, gradients
+
+    def widened(self, factor: HostArray) -> HostArray:
+        """`factor` with more columns for the spread of the points, if there are enough."""
+        count, dim = self.points.shape
+        if count < 10 * dim:
+            return factor
+        # Scaled so that around a Gaussian mode they add its own covariance at most.
+        offsets = (self.points - self.mode.centre) * np.sqrt(dim / (2 * self.depth * count))
+        return np.concatenate([factor, offsets.T], axis=1)
+
+
 def search(
     rng: np.random.Generator, evaluate: Evaluate, starts: HostArray, space: Space
-) -> tuple[Modes, HostArray]:
-    """The modes that hold mass, and points whose spread a tempering base should cover."""
+) -> tuple[Modes, HostArray, HostArray]:
+    """The modes that hold mass, and the mean and factor of a Gaussian that covers them."""
     dim = space.dim
     home, _ = laplace.ascend(rng, evaluate, starts[0], np.eye(dim), rounds=50)
     _refuse_flat_directions(rng, evaluate, home, starts[0], space)
     modes = Modes.empty(dim).add(home)
     num_scouts = int(np.clip(2**15 // dim, 32, 1024))
     scouts = np.concatenate([starts[1:], _scatter(rng, starts[0], modes, num_scouts)])
+    outskirts = _Outskirts(evaluate, home)
     for wave in range(_MAX_WAVES):
-        summits, heights, _ = climb(evaluate, scouts, home.factor, _SCOUT_ROUNDS)
+        summits, heights, _ = climb(outskirts, scouts, home.factor, _SCOUT_ROUNDS)
         # A wide mode can be far lower than a narrow one of the same mass.
         tall = heights > modes.heights.min() - _NEGLIGIBLE - 3 * dim
         known = len(modes.centres)
@@ -35,7 +62,9 @@ def search(
         scouts = _screen(rng, evaluate, starts[0], modes, num_scouts // 2)
     modes = modes.select(modes.log_masses >= modes.log_masses.max() - _NEGLIGIBLE)
     unlisted = summits[heights > modes.heights.min() - _NEGLIGIBLE - dim][: 0 if complete else None]
-    return modes._replace(complete=np.array(complete)), np.concatenate([modes.centres, unlisted])
+    blur = outskirts.widened(modes.factors[modes.log_masses.argmax()])
+    base = covering_gaussian(np.concatenate([modes.centres, unlisted]), blur, not complete)
+    return modes._replace(complete=np.array(complete)), *base
 
 
 def _radii(rng: np.random.Generator, least: float, most: float, count: int) -> HostArray:
@@ -67,7 +96,9 @@ def _screen(
     in_line += rng.normal(size=(count, dim)) @ modes.factors[0].T
     points = np.concatenate([around, in_line, _scatter(rng, start, modes, batch)])
     values, _ = evaluate(points)
-    fall = (modes.heights.max() - modes.heights[:, None] + modes.squared_distances(points) / 2).min(0)
+    fall = (modes.heights.max() - modes.heights[:, None] + modes.squared_distances(points) / 2).min(
+        0
+    )
     surprise = (values - modes.heights.max() + fall) / (fall + dim)
     chosen = np.argsort(-surprise)[: count // 2]
     return np.concatenate([points[chosen], points[rng.choice(len(points), count // 2)]])
@@ -128,7 +159,9 @@ def _refuse_flat_directions(
     level = evaluate(origin[None])[0][0]
     for distance in (1e3, 1e7):
         if len(directions) and np.isfinite(level):
-            directions = directions[evaluate(origin + distance * directions * scales)[0] > level - 1]
+            directions = directions[
+                evaluate(origin + distance * directions * scales)[0] > level - 1
+            ]
     if len(directions) and np.isfinite(level):
         refuse(directions[0])
     if lengths[-1] < lengths[0] * max(30 * np.finfo(space.dtype).eps, 1e-7):

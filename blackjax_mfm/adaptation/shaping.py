@@ -28,6 +28,7 @@ class Shape(NamedTuple):
     model: Model
     scales: Scales
     gain: float  # nats a held-out draw, over the model before
+    frontier: float  # share of the held-out draws that the model before hardly covered
     misfit: float  # variance of the log importance weights
 
 
@@ -54,7 +55,11 @@ class _Fit(NamedTuple):
 
     def assign(self, positions: HostArray) -> tuple[HostArray, HostArray]:
         points, log_dets = self.layer.uncentre(positions) if self.layer else (positions, 0)
-        log_probs, shares = self.mixture.assign((points - self.mean) @ self.inverse.T)
+        white = (points - self.mean) @ self.inverse.T
+        if self.mixture.size > 1:
+            log_probs, shares = self.mixture.assign(white)
+        else:
+            log_probs, shares = -np.square(white).sum(axis=1) / 2, np.ones((1, len(white)))
         return log_probs + log_dets - np.linalg.slogdet(self.factor)[1], shares
 
 
@@ -81,7 +86,8 @@ def reshape(
     if layer and not old.layer and best[1] > CLOSE_FIT:
         layered = refit(layer)
         best = layered if layered[0] + _NONCENTRING_CREDIT > best[0] else best
-    score, misfit, whitening, fit, white = best
+    _, misfit, whitening, fit, white = best
+    gains = fit.assign(held)[0] - old.assign(held)[0]
 
     mixture = fit.mixture
     scales = _local_scales(white, rotate=mixture.size > 1)
@@ -94,7 +100,7 @@ def reshape(
         num_components=np.int32(mixture.size if mixture.size > 1 else 0),
     )
     scales = scales if model.mixture else scales._replace(axes=None)
-    return Shape(model, scales, score - float(old.assign(held)[0].mean()), misfit)
+    return Shape(model, scales, float(gains.mean()), float(np.mean(gains > 2)), misfit)
 
 
 def _whiten(
@@ -126,7 +132,9 @@ def _refit_mixture(
         elif new.layer:
             start = from_shares(white.positions, old.assign(draws.positions)[1])
         else:
-            start = old.mixture.mapped(new.inverse @ old.factor, new.inverse @ (old.mean - new.mean))
+            start = old.mixture.mapped(
+                new.inverse @ old.factor, new.inverse @ (old.mean - new.mean)
+            )
         start = start.select(np.argsort(-start.weights)[:capacity])
         mixture, misfit = fit_mixture(start, white, capacity)
         if mixture.size > 1 and beats_marginals(mixture, white):

@@ -18,7 +18,7 @@ from blackjax_mfm.adaptation.preconditioning import NUM_STEP_FACTORS
 from blackjax_mfm.adaptation.problem import Problem, unconstrain_all
 from blackjax_mfm.adaptation.search import search
 from blackjax_mfm.adaptation.state import AdaptationInfo, AdaptationState, Buffer, Phase, Tuning
-from blackjax_mfm.adaptation.tempering import GaussianBase, covering_gaussian
+from blackjax_mfm.adaptation.tempering import GaussianBase
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
 from blackjax_mfm.kernels.local import Preconditioner
 
@@ -34,10 +34,8 @@ def start(key: PRNGKeyArray, problem: Problem) -> tuple[AdaptationState, int]:
     refuge, given = problem.starts[0], problem.starts[1:]
     with np.errstate(all="ignore"):
         if options.recipe.searches:
-            modes, landmarks = search(rng, evaluate, problem.starts, problem.space)
-            heaviest = modes.log_masses.argmax()
-            refuge = modes.centres[heaviest]
-            mean, factor = covering_gaussian(landmarks, modes.factors[heaviest], not modes.complete)
+            modes, mean, factor = search(rng, evaluate, problem.starts, problem.space)
+            refuge = modes.centres[modes.log_masses.argmax()]
         if options.base is not None:
             positions = _draw_from_base(host_key(key, 1), problem)
             factor = np.diag(positions.std(axis=0))
@@ -89,7 +87,9 @@ def assemble(
         ),
         model=model,
         trainer=new_trainer(model, options),
-        scales=Scales(floats(np.ones(dim)), floats(np.zeros(dim)), floats(np.eye(dim)) if capacity else None),
+        scales=Scales(
+            floats(np.ones(dim)), floats(np.zeros(dim)), floats(np.eye(dim)) if capacity else None
+        ),
         buffer=Buffer(*floats(np.zeros((2, rows, dim))), floats(np.zeros(rows)), zero),
         phase=zero + (Phase.TEMPERING if recipe.searches else Phase.TRAINING).value,
         num_steps=zero,

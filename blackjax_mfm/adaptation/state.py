@@ -72,7 +72,9 @@ def push(buffer: Buffer, chains: MALAState) -> Buffer:
     size = len(chains.position)  # type: ignore[arg-type]
     row = buffer.num_pushes % (len(buffer.positions) // size) * size
     new = (chains.position, chains.logdensity_grad, chains.logdensity)
-    parts = jax.tree.map(lambda x, y: jax.lax.dynamic_update_slice_in_dim(x, y, row, 0), buffer[:3], new)
+    parts = jax.tree.map(
+        lambda x, y: jax.lax.dynamic_update_slice_in_dim(x, y, row, 0), buffer[:3], new
+    )
     return Buffer(*parts, num_pushes=buffer.num_pushes + 1)
 
 

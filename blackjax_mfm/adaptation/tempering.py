@@ -34,11 +34,15 @@ class Tempered(eqx.Module):
         if self.base is None:
             return value
         base = self.base
-        from_base = jax.lax.cond(self.temperature < 1, lambda: base(x), lambda: jnp.zeros_like(value))
+        from_base = jax.lax.cond(
+            self.temperature < 1, lambda: base(x), lambda: jnp.zeros_like(value)
+        )
         return value + (1 - self.temperature) * from_base
 
 
-def covering_gaussian(landmarks: HostArray, factor: HostArray, crowded: bool) -> tuple[HostArray, HostArray]:
+def covering_gaussian(
+    landmarks: HostArray, factor: HostArray, crowded: bool
+) -> tuple[HostArray, HostArray]:
     """The mean and factor of a Gaussian wider than `landmarks`, each blurred by `factor`.
 
     If `crowded`, they are only some of many modes, and their correlations are not trusted.

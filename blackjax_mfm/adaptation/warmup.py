@@ -93,7 +93,7 @@ def freeze(run: Warmup, problem: Problem) -> Warmup:
 
     # Each flow move leaves a share of the chains where adaptation put them.
     left, rates = 1.0, []
-    while left > 1e-4 and len(rates) < 40:
+    while left > 1e-4 and len(rates) < 24:
         run = _step(run, problem)
         jump = 1 - np.sqrt(1 - run.state.tuning.flow_step_size**2)
         rates.append(run.state.info.flow_acceptance_rate * jump)
@@ -101,10 +101,12 @@ def freeze(run: Warmup, problem: Problem) -> Warmup:
     # The better the flow mixes, the less the local steps have to do.
     tuning = run.state.tuning
     if not problem.options.num_local_steps:
-        count: Any = np.int32(np.clip(np.ceil(1.5 / max(np.mean(rates[-4:]), 0.1) ** 2), 2, 12))
+        count: Any = np.int32(np.clip(np.ceil(1.5 / max(np.mean(rates[-4:]), 0.1) ** 2), 2, 8))
         tuning = tuning._replace(num_local_steps=count)
     # What only further training would need is dropped.
-    buffer = run.state.buffer._make([*(np.asarray(x)[:0] for x in run.state.buffer[:3]), np.int32(0)])
+    buffer = run.state.buffer._make(
+        [*(np.asarray(x)[:0] for x in run.state.buffer[:3]), np.int32(0)]
+    )
     state = replace(run.state, tuning=tuning, buffer=buffer)
     return run._replace(state=state, is_done=np.array(True))
 
@@ -153,12 +155,10 @@ def _review(run: Warmup, problem: Problem, may_stop: bool) -> Warmup:
         log_weights = HostFlow.of(state.model, problem).weigh(references, evaluate).log_weights
     spread, ess = weight_spread(log_weights), effective_fraction(log_weights)
     stalls = run.stalls + (not spread < _PAYING * run.best_spread)
-    import os,time
-    if os.environ.get("V"): print("review",run.training_steps,f"spread {spread:.3f} ess {ess:.3f}",stalls,state.model.solver_steps,state.info.loss,state.info.flow_acceptance_rate,state.tuning.flow_step_size,time.process_time())
     if spread < run.best_spread:
         run = run._replace(best_model=state.model, best_spread=np.array(spread))
     # A step costs more in more dimensions, and what it buys does not grow.
-    budget = 800 / (1 + problem.space.dim / 250)
+    budget = 800 / (1 + problem.space.dim / 64)
     if may_stop and (ess > _ENOUGH_ESS or stalls >= len(_RATES) or run.training_steps >= budget):
         state = replace(state, phase=np.int32(Phase.FROZEN))
     elif may_stop:

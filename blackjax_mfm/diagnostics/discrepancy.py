@@ -32,7 +32,9 @@ def ksd(logdensity_fn: LogDensityFn, draws: PyTree) -> KSD:
         inverse = 1 / (1 + _squared_distances(x[a], x[b]))
         # (x - y) . (score(x) - score(y))
         cross = own[a, None] + own[b] - x[a] @ score[b].T - score[a] @ x[b].T
-        return np.sqrt(inverse) * (score[a] @ score[b].T + inverse * (dim - 3 + cross + 3 * inverse))
+        return np.sqrt(inverse) * (
+            score[a] @ score[b].T + inverse * (dim - 3 + cross + 3 * inverse)
+        )
 
     total = _sum_blocks(stein_kernel, count)
     diagonal = count * dim + np.square(score).sum()
@@ -53,7 +55,9 @@ def mmd(draws: PyTree, others: PyTree, bandwidth: float = 1.0) -> float:
             np.minimum(_squared_distances(left[a], right[b]), 160).astype(np.float32) / -2
         )
 
-    within = sum((_sum_blocks(gaussian(z, z), len(z)) - len(z)) / len(z) / (len(z) - 1) for z in (x, y))
+    within = sum(
+        (_sum_blocks(gaussian(z, z), len(z)) - len(z)) / len(z) / (len(z) - 1) for z in (x, y)
+    )
     return float(within - 2 * _sum_blocks(gaussian(x, y), len(x), len(y)) / len(x) / len(y))
 
 

@@ -58,7 +58,8 @@ class Flow(eqx.Module):
             zeros: Any = np.zeros(space.dim)
             whitening = Whitening(zeros, zeros)
         whitening = jax.tree.map(
-            lambda x: jax.device_put(x.astype(space.dtype) if eqx.is_inexact_array(x) else x), whitening
+            lambda x: jax.device_put(x.astype(space.dtype) if eqx.is_inexact_array(x) else x),
+            whitening,
         )
         return cls(space, whitening, fields, solver or FixedSteps(), divergence)
 

@@ -15,41 +15,56 @@ _LOG_SCALE_LIMIT = 30
 
 
 class NonCentring(eqx.Module):
-    """`x = centre + exp(log_scale) * y` for each child, both linear in the other coordinates.
+    """`x = centre + scale * y` for each child, as for a normal effect in a normal hierarchy.
 
-    Unlike a network it extrapolates, into a neck that no chain has reached yet. Methods take
-    one point or rows of points, in JAX or in NumPy.
+    A child's precision is that of a prior, whose mean and log sd are linear in the other
+    coordinates, plus a constant from the data, which pulls it to `data_mean`. Unlike a network
+    this extrapolates, into a neck that no chain has reached yet. Methods take one point or
+    rows of points, in JAX or in NumPy.
     """
 
     is_child: Bool[Array, " dim"]
     origin: Vector
     centre_weights: Float[Array, "dim dim"]
     scale_weights: Float[Array, "dim dim"]
+    data_mean: Vector
+    log_data_precision: Vector  # relative to the prior's at the origin
 
     @classmethod
     def identity(cls, dim: int, dtype: Any) -> "NonCentring":
         zeros: Any = np.zeros((dim, dim), dtype)
-        return cls(zeros[0].astype(bool), zeros[0], zeros, zeros)
+        return cls(zeros[0].astype(bool), zeros[0], zeros, zeros, zeros[0], zeros[0])
 
     def centre(self, y: Any) -> tuple[Any, Any]:
         """`x`, and the log-determinant of this map."""
-        shift, log_scale, xp = self._conditionals(y)
-        return shift + xp.exp(log_scale) * y, log_scale.sum(axis=-1)
+        xp = self._namespace(y)
+        centre, log_scale, _, _ = self._conditionals(y)
+        return centre + xp.exp(log_scale) * y, log_scale.sum(axis=-1)
 
     def uncentre(self, x: Any) -> tuple[Any, Any]:
-        shift, log_scale, xp = self._conditionals(x)
-        return (x - shift) * xp.exp(-log_scale), -log_scale.sum(axis=-1)
+        xp = self._namespace(x)
+        centre, log_scale, _, _ = self._conditionals(x)
+        return (x - centre) * xp.exp(-log_scale), -log_scale.sum(axis=-1)
 
     def uncentre_score(self, x: Any, score: Any) -> Any:
         """The score of `y`, Jacobian included, from that of `x`."""
-        shift, log_scale, xp = self._conditionals(x)
-        through_centre = (score * self.is_child) @ self.centre_weights.T
-        through_scale = ((score * (x - shift) + 1) * self.is_child) @ self.scale_weights.T
-        return score * xp.exp(log_scale) + (through_centre + through_scale) * ~self.is_child
+        centre, log_scale, prior_share, pull = self._conditionals(x)
+        by_prior_mean = prior_share * score * self.is_child
+        by_log_sd = prior_share * (score * (x - centre + 2 * pull) + 1) * self.is_child
+        inherited = by_prior_mean @ self.centre_weights.T + by_log_sd @ self.scale_weights.T
+        return score * self._namespace(x).exp(log_scale) + inherited * ~self.is_child
 
-    def _conditionals(self, point: Any) -> tuple[Any, Any, Any]:
-        xp: Any = jnp if any(isinstance(a, jax.Array) for a in (point, self.origin)) else np
+    def _conditionals(self, point: Any) -> tuple[Any, Any, Any, Any]:
+        """Centres, log scales, the prior's share of the precision, and the data's pull."""
+        xp = self._namespace(point)
         parents = xp.where(self.is_child, 0, point - self.origin)
-        shift = xp.where(self.is_child, self.origin + parents @ self.centre_weights, 0)
-        log_scale = xp.where(self.is_child, parents @ self.scale_weights, 0)
-        return shift, xp.clip(log_scale, -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT), xp
+        prior_mean = self.origin + parents @ self.centre_weights
+        log_sd = xp.clip(parents @ self.scale_weights, -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT)
+        log_odds = 2 * log_sd + self.log_data_precision
+        log_share = -xp.logaddexp(0, log_odds)
+        pull = xp.exp(log_odds + log_share) * (self.data_mean - prior_mean)
+        centre = xp.where(self.is_child, prior_mean + pull, 0)
+        return centre, xp.where(self.is_child, log_sd + log_share / 2, 0), xp.exp(log_share), pull
+
+    def _namespace(self, point: Any) -> Any:
+        return jnp if isinstance(point, jax.Array) or isinstance(self.origin, jax.Array) else np

@@ -45,7 +45,9 @@ def build_kernel() -> Callable[..., tuple[Any, FlowInfo]]:
             jax.random.normal(draw_key, (num_proposals, flow.dim), flow.space.dtype),
         )
         candidates = jax.tree.map(
-            lambda first, rest: jnp.concatenate([jnp.asarray(first)[None], rest]), current, proposals
+            lambda first, rest: jnp.concatenate([jnp.asarray(first)[None], rest]),
+            current,
+            proposals,
         )
         log_probs = selection_log_probs(candidates)
         choice = jax.random.categorical(choice_key, log_probs)

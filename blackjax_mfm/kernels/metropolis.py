@@ -34,7 +34,9 @@ class ReferenceProposal(NamedTuple):
         nearby = reference_log_prob(noise) - dim * jnp.log(self.scale)
         power = (dim + 1) / 2
         tail = math.lgamma(power) - power * (math.log(math.pi) + jnp.log1p(end @ end))
-        return jnp.logaddexp(jnp.log1p(-self.tail_weight) + nearby, jnp.log(self.tail_weight) + tail)
+        return jnp.logaddexp(
+            jnp.log1p(-self.tail_weight) + nearby, jnp.log(self.tail_weight) + tail
+        )
 
 
 def log_acceptance_ratio(

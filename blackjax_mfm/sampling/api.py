@@ -101,8 +101,9 @@ def _conclude(run: Run, problem: Problem, num_samples: int) -> Result:
     if problem.space.bounds is not None:
         flat, log_dets = map(np.asarray, Eager().run(_constrain, problem.space.bounds, flat))
         logdensity = logdensity - log_dets
+    samples = jax.device_put(problem.space.unflatten(flat))
     return Result(
-        samples=jax.device_put(problem.space.unflatten(flat)),
+        samples=samples,
         log_evidence=measurements["log_evidence"],
         log_evidence_error=measurements["log_evidence_error"],
         warnings=warnings_for(measurements),
@@ -110,6 +111,7 @@ def _conclude(run: Run, problem: Problem, num_samples: int) -> Result:
         history=run.warmup.history,
         sample_stats={"lp": logdensity, **stats},
         _measurements=measurements,
+        _positions=samples,
     )
 
 

@@ -38,13 +38,19 @@ _OBJECT_OPTIONS = ("field", "path", "solver", "base", "local_kernel", "flow_kern
 
 class Checkpoint:
     def __init__(
-        self, path: str | os.PathLike[str], key: PRNGKeyArray, problem: Problem, num_steps: int | None
+        self,
+        path: str | os.PathLike[str],
+        key: PRNGKeyArray,
+        problem: Problem,
+        num_steps: int | None,
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a file path, got {path!r}")
         self.path, self.problem = Path(path), problem
         if self.path.is_dir() or not os.access(self.path.resolve().parent, os.W_OK):
-            raise ValueError(f"checkpoint must name a file in a folder you can write to, got {path}")
+            raise ValueError(
+                f"checkpoint must name a file in a folder you can write to, got {path}"
+            )
         self.call = _describe_call(key, problem, num_steps)
         self.due, self.phase, self.saved = 0.0, None, None
 
@@ -60,7 +66,9 @@ class Checkpoint:
             raise self._mismatch("was made with another optimizer or field")
         stored = treedef.unflatten(arrays[name] for name in names)
         optimizer = jax.tree.structure(template.state.trainer.optimizer_state)
-        restored = _with_optimizer_state(stored, optimizer.unflatten(stored.state.trainer.optimizer_state))
+        restored = _with_optimizer_state(
+            stored, optimizer.unflatten(stored.state.trainer.optimizer_state)
+        )
         steps: list[Step] = []
         for part in content["draws"]:
             fields = (arrays[f"{part}.{name}"].swapaxes(0, 1) for name in Step._fields)
@@ -79,7 +87,9 @@ class Checkpoint:
     def save(self, run: Run) -> None:
         if run is self.saved or jax.process_index() != 0:
             return
-        arrays = {_name(p): np.asarray(x) for p, x in jax.tree.leaves_with_path(_storable(run.warmup))}
+        arrays = {
+            _name(p): np.asarray(x) for p, x in jax.tree.leaves_with_path(_storable(run.warmup))
+        }
         wide = whole_ensemble_steps(run.steps)
         parts = {"survey": run.steps[:wide], "further": run.steps[wide:]}
         parts = {part: steps for part, steps in parts.items() if steps}
@@ -122,7 +132,11 @@ def _describe_call(key: PRNGKeyArray, problem: Problem, num_steps: int | None) -
     space, options = problem.space, problem.options
     bounds = [np.asarray(side).tolist() for side in jax.tree.leaves(space.bounds)]
     call = {
-        "model": {"names": space.coordinate_names, "dtypes": list(space.dtypes), "bounds": str(bounds)},
+        "model": {
+            "names": space.coordinate_names,
+            "dtypes": list(space.dtypes),
+            "bounds": str(bounds),
+        },
         "key": np.asarray(jax.random.key_data(key)).tolist(),
         "num_steps": num_steps and int(num_steps),
     }

@@ -27,13 +27,16 @@ class Evidence(NamedTuple):
     round_trip_error: float
 
 
-def estimate(rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, survey: Step) -> Evidence:
+def estimate(
+    rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, survey: Step
+) -> Evidence:
     num_chains, num_draws, dim = survey.coordinates.shape
     references = rng.normal(size=(_DRAWS, dim))
     round_trip = flow.round_trip_error(flow.weigh(references[:_ROUND_TRIPS], evaluate))
-    # Twice the solver steps leave a sixteenth of the bias.
+    # The evidence is more sensitive to the solver than the chains are.
     fine = flow.finer()
-    proposed = fine.weigh(references, evaluate).log_weights
+    draws = fine.weigh(references, evaluate)
+    proposed = draws.log_weights
     thinned = np.linspace(0, num_draws - 1, max(_DRAWS // num_chains, 2)).round().astype(int)
     log_probs = fine.log_probs(survey.coordinates[:, thinned].reshape(-1, dim))
     visited = survey.logdensity[:, thinned] - log_probs.reshape(num_chains, -1)
@@ -54,7 +57,8 @@ def estimate(rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, surv
     gap = abs(check[0] - bridged[0])
     gap = gap if gap > max(4 * np.hypot(check[1], bridged[1]), 0.05) else 0.0
 
-    solver_bias = round_trip / (2 if method == "annealing" else 16)
+    some = Weighed._make(part[: _ROUND_TRIPS // 2] for part in draws)
+    solver_bias = round_trip / 2 if method == "annealing" else fine.round_trip_error(some)
     rounding = np.finfo(survey.logdensity.dtype).eps * (np.abs(survey.logdensity).mean() + dim)
     error = float(np.linalg.norm([best[1], solver_bias, rounding]))
     return Evidence(best[0], error, method, float(gap), ess, pareto_k, round_trip)

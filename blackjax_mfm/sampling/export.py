@@ -7,7 +7,10 @@ from blackjax_mfm.checks import require
 
 
 def to_arviz(
-    posterior: dict[str, Any], sample_stats: dict[str, Any], attributes: dict[str, Any], **labels: Any
+    posterior: dict[str, Any],
+    sample_stats: dict[str, Any],
+    attributes: dict[str, Any],
+    **labels: Any,
 ) -> Any:
     arviz = require("arviz", extra="arviz")
     groups = {"posterior": posterior, "sample_stats": sample_stats}

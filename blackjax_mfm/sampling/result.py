@@ -37,6 +37,7 @@ class Result:
     history: AdaptationInfo
     sample_stats: dict[str, HostArray]
     _measurements: dict[str, Any]
+    _positions: PyTree  # the draws in the flow's own space, which `samples` may restate
     _labels: dict[str, Any] = field(default_factory=dict)  # ArviZ's `coords` and `dims`
 
     @functools.cached_property
@@ -59,8 +60,12 @@ class Result:
         ]
         for i in shown:
             x = draws[..., i].astype(float)
-            cells = "".join(f" {v:9.4g}" for v in (x.mean(), x.std(), *np.quantile(x, [0.05, 0.95])))
-            lines.append(f"{names[i][-width:]:{width}}{cells}{rhats[i]:7.3f}{bulk[i]:9.0f}{tail[i]:9.0f}")
+            cells = "".join(
+                f" {v:9.4g}" for v in (x.mean(), x.std(), *np.quantile(x, [0.05, 0.95]))
+            )
+            lines.append(
+                f"{names[i][-width:]:{width}}{cells}{rhats[i]:7.3f}{bulk[i]:9.0f}{tail[i]:9.0f}"
+            )
         if space.dim > len(shown):
             lines.append(f"... and {space.dim - len(shown)} more, with higher bulk ESS")
         lines += [
@@ -79,7 +84,10 @@ class Result:
         """An `InferenceData` on ArviZ 0.x, a `DataTree` on 1.x."""
         names = self._flat[0].leaf_names
         posterior = dict(zip(names, map(np.asarray, jax.tree.leaves(self.samples)), strict=True))
-        attributes = {"log_evidence": self.log_evidence, "log_evidence_error": self.log_evidence_error}
+        attributes = {
+            "log_evidence": self.log_evidence,
+            "log_evidence_error": self.log_evidence_error,
+        }
         return to_arviz(posterior, self.sample_stats, attributes, **self._labels)
 
     def __repr__(self) -> str:

@@ -1,0 +1,144 @@
+"""Pictures of a run. Each function returns a Matplotlib figure, and needs the `plot` extra."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from blackjax_mfm.adaptation.state import AdaptationInfo
+from blackjax_mfm.base import HostArray, Points, Scalar, Vector
+from blackjax_mfm.checks import check_count, require
+from blackjax_mfm.flows.divergence import Field
+from blackjax_mfm.flows.flow import Flow
+from blackjax_mfm.flows.space import Space
+from blackjax_mfm.sampling.result import Result
+
+__all__ = ["history", "pairs", "transport"]
+
+_DRAWS_COLOUR, _FLOW_COLOUR = "#1f5fa8", "#e8801a"
+_MAX_POINTS = 3000
+
+
+def history(run: Result | AdaptationInfo) -> Any:
+    """Temperature, loss and acceptance rates over the steps of adaptation."""
+    info = run.history if isinstance(run, Result) else run
+    figure, (heat, loss, acceptance) = _subplots(3, 1, figsize=(7, 6), sharex=True)
+    steps = np.arange(1, len(info.temperature) + 1)
+
+    def line(axis: Any, values: Any, **style: Any) -> None:
+        done = np.isfinite(values)
+        axis.plot(steps[done], np.asarray(values)[done], **{"color": _DRAWS_COLOUR, **style})
+
+    line(heat, info.temperature)
+    heat.set(ylabel="temperature", yscale="log")
+    line(loss, info.loss)
+    loss.set(ylabel="flow-matching loss")
+    if not np.isfinite(info.loss).any():
+        loss.text(0.5, 0.5, "the network was not trained", ha="center", transform=loss.transAxes)
+        loss.set(yticks=[])
+    line(acceptance, info.local_acceptance_rate, label="local")
+    line(acceptance, info.flow_acceptance_rate, label="flow", color=_FLOW_COLOUR)
+    acceptance.set(xlabel="step", ylabel="acceptance rate", ylim=(0, 1.02))
+    acceptance.legend(loc="lower right")
+    return figure
+
+
+def pairs(key: PRNGKeyArray, result: Result, coordinates: Sequence[str | int] | None = None) -> Any:
+    """The draws against raw draws of the flow, for `coordinates` (by default the first four).
+
+    Both are in the flow's variables, which for NumPyro and PyMC are the unconstrained ones.
+    """
+    flow = result.parameters["flow"]
+    chosen, names = _choose(
+        flow.space, range(min(flow.dim, 4)) if coordinates is None else coordinates
+    )
+    positions = jax.tree.map(np.asarray, result._positions)
+    draws = flow.space.flatten(positions, jax.tree.leaves(positions)[0].shape[:2])
+    draws = draws.reshape(-1, flow.dim)[:, chosen]
+    raw = np.asarray(flow.space.flatten(flow.sample(key, _MAX_POINTS), (_MAX_POINTS,)))[:, chosen]
+    some = draws[np.random.default_rng(0).permutation(len(draws))[:_MAX_POINTS]]
+    limits, size = _limits(draws), len(chosen)
+
+    figure, axes = _subplots(size, size, figsize=(2 * size + 2,) * 2, squeeze=False, sharex="col")
+    for (row, column), axis in np.ndenumerate(axes):
+        if column > row:
+            axis.set_visible(False)
+        elif column == row:
+            bins = {"bins": np.linspace(*limits[row], 60), "density": True}
+            axis.hist(draws[:, row], color=_DRAWS_COLOUR, alpha=0.5, label="draws", **bins)
+            axis.hist(raw[:, row], color=_FLOW_COLOUR, histtype="step", label="raw flow", **bins)
+            axis.set(yticks=[])
+        else:
+            for points, colour in ((raw, _FLOW_COLOUR), (some, _DRAWS_COLOUR)):
+                axis.scatter(points[:, column], points[:, row], s=3, c=colour, alpha=0.4, lw=0)
+            axis.set(ylim=limits[row], ylabel=names[row] if column == 0 else None)
+        axis.set(xlim=limits[column], xlabel=names[column] if row == size - 1 else None)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="upper right")
+    return figure
+
+
+def transport(
+    key: PRNGKeyArray, flow: Flow, coordinates: Sequence[str | int] = (0, 1), num_panels: int = 4
+) -> Any:
+    """Reference draws on their way to the target, in two coordinates, coloured by their start."""
+    check_count("num_panels", num_panels, minimum=2)
+    if flow.dim < 2 or len(coordinates) != 2:
+        raise ValueError("transport draws two coordinates, and needs a flow that has two")
+    chosen, names = _choose(flow.space, coordinates)
+    references = jax.random.normal(key, (_MAX_POINTS, flow.dim), flow.space.dtype)
+    times = np.linspace(0, 1, num_panels, dtype=flow.space.dtype)
+    clouds = np.stack([_stopped_at(flow, np.asarray(time), references) for time in times])[
+        ..., chosen
+    ]
+    across, up = np.asarray(references)[:, chosen].T
+    limits = _limits(clouds.reshape(-1, 2))
+
+    figure, axes = _subplots(1, num_panels, figsize=(2.8 * num_panels, 3.1), sharey=True)
+    for axis, time, cloud in zip(axes, times, clouds, strict=True):
+        axis.scatter(*cloud.T, s=4, c=np.arctan2(up, across), cmap="hsv", alpha=0.7, lw=0)
+        axis.set(title=f"t = {time:.2g}", xlabel=names[0], xlim=limits[0], ylim=limits[1])
+    axes[0].set(ylabel=names[1])
+    return figure
+
+
+class _Shortened(eqx.Module):
+    """A field that covers only the times up to `end`."""
+
+    field: Field
+    end: Scalar
+
+    def __call__(self, time: Scalar, x: Vector) -> Vector:
+        return self.end * self.field(self.end * time, x)
+
+
+@eqx.filter_jit
+def _stopped_at(flow: Flow, time: Any, references: Points) -> Float[Array, "points dim"]:
+    partway = dataclasses.replace(flow, fields=tuple(_Shortened(f, time) for f in flow.fields))
+    return jax.vmap(lambda z: flow.space.flatten(partway.forward(z)[0]))(references)
+
+
+def _subplots(*shape: int, **options: Any) -> tuple[Any, Any]:
+    pyplot = require("matplotlib.pyplot", extra="plot")
+    return pyplot.subplots(*shape, layout="constrained", **options)
+
+
+def _choose(space: Space, coordinates: Sequence[str | int]) -> tuple[list[int], list[str]]:
+    names = space.coordinate_names
+    unknown = [c for c in coordinates if c not in names and c not in range(len(names))]
+    if unknown or not len(coordinates):
+        raise ValueError(
+            f"coordinates must be names such as {names[0]!r} or indices below {len(names)}, "
+            f"got {list(coordinates)}"
+        )
+    chosen = [names.index(c) if isinstance(c, str) else int(c) for c in coordinates]
+    return chosen, [names[i] for i in chosen]
+
+
+def _limits(points: HostArray) -> HostArray:
+    """Per column, a range that a few far points do not stretch."""
+    low, high = np.nanquantile(points, [0.003, 0.997], axis=0)
+    return np.stack([low - (high - low) / 12, high + (high - low) / 12], axis=1)

@@ -1,0 +1,95 @@
+"""Random flows, and comparisons in standard errors."""
+
+import contextlib
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from blackjax_mfm import Flow, flows
+from blackjax_mfm.flows.mixture_field import MixtureField
+from blackjax_mfm.flows.noncentring import NonCentring
+
+
+def jittered(tree, rng, scale):
+    return jax.tree.map(lambda x: x + (scale * rng.normal(size=x.shape)).astype(x.dtype), tree)
+
+
+def random_field(seed, dim, scale=0.1):
+    field = flows.ClosedFormField.create(jax.random.key(seed), dim, width=8)
+    return jittered(field, np.random.default_rng(seed), scale)
+
+
+def random_mixture_field(seed, dim, path=None):
+    rng = np.random.default_rng(seed)
+    shapes = [(3,), (3, dim), (3, dim), (3, dim, dim)]
+    arrays = (
+        jnp.asarray(s * rng.normal(size=n)) for s, n in zip([1, 1, 0.3, 1], shapes, strict=True)
+    )
+    return MixtureField(*arrays, path or flows.VariancePreserving(-0.5, 0.2))
+
+
+def random_whitening(seed, dim):
+    rng = np.random.default_rng(seed)
+    factor = rng.normal(size=(dim, dim)) / np.sqrt(dim)
+    whitening = flows.Whitening.from_moments(rng.normal(size=dim), factor @ factor.T + np.eye(dim))
+    weights = (0.2 * rng.normal(size=shape) for shape in [dim, (dim, dim), (dim, dim), dim, dim])
+    return dataclasses.replace(
+        whitening, noncentring=NonCentring(np.arange(dim) % 2 == 1, *weights)
+    )
+
+
+def random_flow(seed, dim, num_steps=48):
+    """Every part of a default flow, none of them trivial."""
+    return Flow.create(
+        np.zeros(dim),
+        random_mixture_field(seed, dim),
+        random_field(seed, dim),
+        whitening=random_whitening(seed, dim),
+        solver=flows.FixedSteps(num_steps),
+    )
+
+
+class FlippedFlow(Flow):
+    """The classic mistake: the log-determinant with the wrong sign."""
+
+    def transport(self, point, backward, key=None):
+        end, log_det = Flow.transport(self, point, backward, key)
+        return end, -log_det
+
+
+def flipped(flow):
+    return FlippedFlow(flow.space, flow.whitening, flow.fields, flow.solver)
+
+
+def z_scores(values, exact):
+    """`values` are independent along the first axis; chains are averaged over their draws."""
+    values = np.asarray(values, float)
+    return (values.mean(axis=0) - exact) / (values.std(axis=0, ddof=1) / np.sqrt(len(values)))
+
+
+def assert_expectation(values, exact, limit=4.5):
+    """`values` are shaped (chain, draw, ...). The chains' spread gives the standard error."""
+    z = z_scores(np.asarray(values, float).mean(axis=1), exact)
+    assert np.abs(z).max() < limit, z
+
+
+def assert_evidence(result, exact, largest_error=0.02):
+    assert result.log_evidence_error < largest_error
+    assert abs(result.log_evidence - exact) < 4.5 * result.log_evidence_error
+
+
+@contextlib.contextmanager
+def recorded_compilations():
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

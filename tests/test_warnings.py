@@ -1,0 +1,108 @@
+"""Each way in which a run can go wrong gives its warning. Elsewhere any warning fails a test."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import z_scores
+
+import blackjax_mfm as bm
+from blackjax_mfm.adaptation import refits, warmup
+from blackjax_mfm.adaptation.options import resolve
+from blackjax_mfm.adaptation.probe import HostFlow
+from blackjax_mfm.adaptation.problem import Problem
+from blackjax_mfm.sampling import evidence
+from blackjax_mfm.sampling.draws import Step
+
+KEY = jax.random.key(0)
+APART = bm.targets.gaussian_mixture([[-30, 0], [30, 0]], [[0.05], [0.2]], [0.7, 0.3])
+
+
+def warned(logdensity_fn, **options):
+    with pytest.warns(bm.MFMWarning) as raised:
+        result = bm.sample(KEY, logdensity_fn, np.zeros(2), num_samples=50, **options)
+    assert [str(w.message) for w in raised if w.category is bm.MFMWarning] == result.warnings
+    return " ".join(result.warnings)
+
+
+def test_tempering_unfinished():
+    assert "Tempering unfinished" in warned(APART.logdensity_fn, num_steps=2)
+    with pytest.warns(bm.MFMWarning, match="Tempering unfinished"):
+        bm.adaptation(APART.logdensity_fn).run(KEY, np.zeros(2), 2)
+
+
+def test_chains_not_crossing():
+    assert "not crossing" in warned(
+        APART.logdensity_fn, mixture=False, num_steps=40, whitening="none"
+    )
+
+
+def test_a_found_mode_that_holds_no_draws(monkeypatch):
+    def lose_a_mode(state):
+        positions = np.array([30.0, 0]) + 0.2 * np.random.default_rng(0).normal(size=(256, 2))
+        modes = state.modes._replace(complete=np.False_)
+        return dataclasses.replace(
+            state, chains=state.chains._replace(position=positions), modes=modes
+        )
+
+    monkeypatch.setattr(refits, "reseed_modes", lose_a_mode)
+    assert "70% of the mass" in warned(APART.logdensity_fn)
+
+
+def test_chains_stuck():
+    assert "stuck" in warned(
+        APART.logdensity_fn, mixture=False, num_steps=40, whitening="none", step_size=1e6
+    )
+
+
+def test_solver_too_coarse():
+    assert "solver is too coarse" in warned(APART.logdensity_fn, solver=bm.flows.FixedSteps(1))
+
+
+@pytest.mark.parametrize(
+    "logdensity_fn",
+    [
+        lambda x: -jnp.sum(x**2) / 2 - 3e7,
+        lambda x: -jnp.sum((x - 1e7) ** 2) / 2,
+        lambda x: jnp.sum(jnp.array([4e6, -4e6]) - jnp.array([0.5, 0]) * x**2) - x[1] ** 2,
+    ],
+    ids=["constant", "position", "cancellation"],
+)
+def test_float32_too_coarse(logdensity_fn):
+    assert "Enable x64" in warned(logdensity_fn)
+
+
+def test_hutchinson_is_flagged(two_modes):
+    assert "Hutchinson" in warned(two_modes.logdensity_fn, divergence="hutchinson")
+
+
+@pytest.mark.parametrize("converged", [True, False])
+def test_heavy_weights_are_annealed_and_check_the_chains(converged):
+    # An untrained flow is a standard normal, far from this target.
+    target = bm.targets.gaussian_mixture([[3.0, 2.0]], 0.6, 1.0)
+    problem = Problem.build(target.logdensity_fn, np.zeros(2), resolve({}))
+    flow = HostFlow.of(warmup.begin(KEY, problem).state.model, problem)
+    x = target.sample(KEY, 256 * 16) if converged else jax.random.normal(KEY, (256 * 16, 2))
+    values = jax.vmap(target.logdensity_fn)(x)
+    survey = Step(np.reshape(x, (256, 16, 2)), np.reshape(values, (256, 16)), *[None] * 4)
+    with np.errstate(all="ignore"):
+        estimate = evidence.estimate(np.random.default_rng(0), flow, problem.evaluator(), survey)
+    assert estimate.flow_ess < 0.01
+    assert (estimate.evidence_gap == 0) == converged
+    if converged:
+        assert abs(estimate.log_evidence) < 4 * estimate.log_evidence_error < 0.3
+        weights = np.exp(
+            evidence.anneal(np.random.default_rng(1), flow, problem.evaluator(), 2, 100)
+        )
+        assert abs(z_scores(weights, 1)) < 4 and weights.std() < 2
+
+
+def test_unreliable_weights_are_reported(two_modes_result):
+    from blackjax_mfm.diagnostics.advice import warnings_for
+
+    good = two_modes_result.diagnostics
+    assert warnings_for(good) == []
+    for fault in ({"evidence_gap": 0.4}, {"log_evidence_error": np.nan}):
+        assert "weights are unreliable" in warnings_for(good | fault)[0]
