@@ -1,3 +1,4 @@
+import os
 import tempfile
 
 import jax
@@ -11,6 +12,12 @@ settings.register_profile(
     "fixed", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck), database=None
 )
 settings.load_profile("fixed")
+
+
+def pytest_configure(config):
+    """Quick tests run their programs once or twice, so optimising them is wasted."""
+    if config.option.markexpr == "not slow":
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -67,3 +67,10 @@ def raw_regression(rows=200):
         return prior + norm.logpdf(prices, design @ x[:4], jnp.exp(x[4])).sum()
 
     return logdensity_fn, np.append(np.linalg.lstsq(design, prices)[0], np.log(5000))
+
+
+def banana():
+    """Haario's twisted Gaussian, whose arms reach far from the mode."""
+    return targets.Target(
+        2, lambda x: -(x[0] ** 2) / 200 - (x[1] + x[0] ** 2 / 10 - 10) ** 2 / 2, np.log(20 * np.pi)
+    )

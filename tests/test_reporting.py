@@ -24,7 +24,7 @@ def test_diagnostics_and_summary(two_modes_result):
     assert d["flow_ess"] > 0.95 and d["round_trip_error"] < 0.02 and d["failed_solves"] == 0
     lines = two_modes_result.summary().splitlines()
     assert len(lines) <= 24 and max(map(len, lines)) <= 88 and lines[-1] == "No warnings."
-    assert float(lines[2].split()[1]) == pytest.approx(draws[..., 0].mean(), rel=1e-3)
+    assert float(lines[2].split()[1]) == pytest.approx(float(draws[..., 0].mean()), rel=1e-3)
 
 
 def test_evaluations_are_counted_exactly():

@@ -58,7 +58,7 @@ def fit_flow(
         for _ in range(2):
             model, scales, *_ = reshape(model, points.select(slice(16_384)), options)
     model, scales = jax.tree.map(
-        lambda x: np.asarray(x, space.dtype if np.result_type(x) == float else None),
+        lambda x: np.asarray(x, space.dtype if np.asarray(x).dtype.kind == "f" else None),
         (model, scales),
     )
 

@@ -32,12 +32,12 @@ class Mover:
         return Tempered(self.problem.density, base, state.temperature)
 
     def locally(self, key: PRNGKeyArray, state: AdaptationState) -> tuple[MALAState, LocalInfo]:
-        kernel = self.problem.options.local_kernel
+        kernel = _function_of(self.problem.options.local_kernel)
         return self.runner.run(_local_moves, key, *self._arguments(state), kernel)
 
     def by_flow(self, key: PRNGKeyArray, state: AdaptationState) -> tuple[MALAState, FlowInfo]:
         problem, run = self.problem, self.runner.run
-        kernel = problem.options.flow_kernel
+        kernel = _function_of(problem.options.flow_kernel)
         if kernel is not None or problem.options.divergence == "hutchinson":
             return run(_flow_moves, key, *self._arguments(state), kernel, state.model)
         # `flow_pcn` taken apart, so that its two solves and every measurement of the flow share
@@ -124,6 +124,11 @@ def _decide(
         return as_type_of(chain, chosen), info
 
     return placement.map(decide, _chain_keys(key, 2, chains.logdensity), chains, *solves)
+
+
+def _function_of(kernel: Any) -> Any:
+    """BlackJAX's top-level objects cannot be hashed, and so cannot be static arguments."""
+    return getattr(kernel, "differentiable", kernel)
 
 
 def _chain_keys(key: PRNGKeyArray, stage: int, chains: Any) -> PRNGKeyArray:

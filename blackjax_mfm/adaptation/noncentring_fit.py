@@ -56,11 +56,11 @@ def fit_noncentring(draws: Draws) -> NonCentring | None:
     standard, scores = standard[rows], (draws.scores * spread)[rows]
     for driver in np.unique(parent[is_child]):
         family = np.flatnonzero(is_child & (parent == driver))
+        signs = np.sign(effect[family])
+        slopes = signs * np.abs(effect[family]).mean()
         regressions = [
-            _ScoreRegression(
-                standard, scores, child, driver, effect[child], coefficients[1:, child]
-            )
-            for child in family
+            _ScoreRegression(standard, scores, child, driver, slope, coefficients[1:, child])
+            for child, slope in zip(family, slopes, strict=True)
         ]
         # Siblings share one log sd, so a few of them settle its slope.
         stretch = minimize_scalar(_misfit, bounds=(0.7, 4), args=(regressions[:3],)).x

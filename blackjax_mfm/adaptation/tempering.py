@@ -80,12 +80,13 @@ def heat_step(
         return jnp.where(alive, jnp.exp(log_rise) * log_ratios, -jnp.inf)
 
     # In logs, because the first rise can be anywhere in the float range.
-    room, least = jnp.log1p(-density.temperature), jnp.asarray(-80, positions.dtype)
+    room, least = jnp.log1p(-density.temperature.astype(float)), jnp.asarray(-80, float)
     log_rise = solver.dichotomy(
         lambda rise: ess.log_ess(log_weights(rise)) - jnp.log(target_ess * alive.sum()), least, room
     )
-    log_rise = jnp.where(jnp.isnan(log_rise), least, log_rise).astype(positions.dtype)
+    log_rise = jnp.where(jnp.isnan(log_rise), least, log_rise)
     raised = jnp.where(log_rise >= room, 1, jnp.minimum(density.temperature + jnp.exp(log_rise), 1))
+    raised = raised.astype(positions.dtype)
     mixed = jax.tree.map(
         lambda t, b: jnp.where(raised < 1, raised * t + (1 - raised) * b, t), target, base
     )

@@ -17,6 +17,7 @@ from blackjax_mfm.diagnostics.importance import effective_fraction, weight_sprea
 
 MAX_STAGES = 600
 _ENOUGH_ESS = 0.9
+_UNTRAINED_SPREAD = 0.25  # about 80% acceptance: starting to train would cost more than it saves
 _REVIEW_EVERY = 16  # steps
 _REVIEW_DRAWS = 1024
 _PAYING = 0.97  # a review must cut the spread of the log weights to this share of the best
@@ -159,7 +160,8 @@ def _review(run: Warmup, problem: Problem, may_stop: bool) -> Warmup:
         run = run._replace(best_model=state.model, best_spread=np.array(spread))
     # A step costs more in more dimensions, and what it buys does not grow.
     budget = 800 / (1 + problem.space.dim / 64)
-    if may_stop and (ess > _ENOUGH_ESS or stalls >= len(_RATES) or run.training_steps >= budget):
+    is_enough = ess > _ENOUGH_ESS or (not run.training_steps and spread < _UNTRAINED_SPREAD)
+    if may_stop and (is_enough or stalls >= len(_RATES) or run.training_steps >= budget):
         state = replace(state, phase=np.int32(Phase.FROZEN))
     elif may_stop:
         rate = np.asarray(_RATES[stalls], problem.space.dtype)

@@ -34,7 +34,7 @@ def warnings_for(d: dict[str, Any]) -> list[str]:
     if d["neglected_mass"] > 0:
         messages.append(
             f"Chains are not crossing between modes: the search found modes with about "
-            f"{min(d['neglected_mass'], 1):.0%} of the mass that hold almost no draws. "
+            f"{d['neglected_mass']:.0%} of the mass that hold almost no draws. "
             "Raise num_chains, or train longer with num_steps."
         )
     if d["stuck_share"] > _STUCK_SHARE:

@@ -56,7 +56,7 @@ class ThreeEighths(diffrax.AbstractERK):
 
 
 class FixedSteps(AbstractSolver):
-    """Equal fourth-order steps. Every chain is at the same time, so a batch shares the time's work."""
+    """Equal fourth-order steps. All chains are at one time, so a batch shares the time's work."""
 
     num_steps: int | Int[Array, ""] = 16
 

@@ -51,8 +51,10 @@ def _neglected_mass(modes: Modes, draws: HostArray, log_evidence: float) -> floa
     if not len(modes.centres):
         return 0.0
     points = draws[:, :: max(draws.shape[1] // 8, 1)].reshape(-1, draws.shape[2])
-    expected = np.exp(np.minimum(modes.log_masses - log_evidence, 0))
-    return float(expected[(expected > 0.01) & (modes.occupancy(points) < expected / 4)].sum())
+    expected = np.exp(np.minimum(modes.log_masses.astype(float) - log_evidence, 30))
+    missing = expected[(expected > 0.01) & (modes.occupancy(points) < expected.clip(max=1) / 4)]
+    # The evidence lacks that mass too.
+    return float(missing.sum() / (1 + missing.sum()))
 
 
 def _rounding_error(rng: np.random.Generator, evaluate: Evaluator, points: HostArray) -> float:
@@ -64,8 +66,10 @@ def _rounding_error(rng: np.random.Generator, evaluate: Evaluator, points: HostA
     from_position = np.max(np.median(np.abs(np.spacing(points)), axis=0) / widths) / 4
     # Cancellation inside the density shows only as noise about the trapezoid rule.
     nudge = 0.1 * widths * rng.normal(size=points.shape) / np.sqrt(points.shape[1])
+    nudge /= np.maximum(1, 5 * np.linalg.norm(nudge * gradients, axis=1, keepdims=True))
     nearby = (points + nudge).astype(points.dtype)
     nearby_values, nearby_gradients = evaluate(nearby)
     predicted = ((nearby.astype(float) - points) * (gradients + nearby_gradients)).sum(axis=1) / 2
-    from_noise = np.median(np.abs(nearby_values - values - predicted))
+    errors = np.abs(nearby_values - values - predicted)
+    from_noise = np.where(np.isfinite(errors), errors, 0).clip(max=0.3).mean()
     return float(max(from_value, from_position, from_noise))

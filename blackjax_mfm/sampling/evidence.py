@@ -13,7 +13,6 @@ from blackjax_mfm.sampling.draws import Step
 
 _DRAWS = 4096
 _ROUND_TRIPS = 512
-_ANNEALED_CHAINS = 256
 _HEAVY_ESS, _HEAVY_PARETO_K = 0.1, 0.5
 
 
@@ -44,7 +43,7 @@ def estimate(
 
     ess, pareto_k = importance.effective_fraction(proposed), np.nan
     if ess > 0:
-        centred = np.maximum(proposed - proposed.max(), -1e4).astype(np.float32)
+        centred = np.maximum(proposed - proposed.max(), -1e4)
         pareto_k = float(flow.runner.run(_pareto_k, centred))
     # The check does not use the chains, so it also exposes chains that have not converged.
     best, method, check = bridged, "bridge", importance.importance_estimate(proposed)
@@ -72,16 +71,17 @@ def anneal(
     In reference space the path is `normal * weight ** temperature`, which Crank-Nicolson moves
     sample with one solve a step and no gradient.
     """
-    first: Weighed = flow.weigh(rng.normal(size=(_ANNEALED_CHAINS, dim)), evaluate)
+    count = int(np.clip(2**15 // dim, 256, 1024))
+    first = flow.weigh(rng.normal(size=(count, dim)), evaluate)
     references, log_weights = first.references, first.log_weights
-    total, step_size, previous = np.zeros(_ANNEALED_CHAINS), 1.0, 0.0
+    total, step_size, previous = np.zeros(count), 1.0, 0.0
     # Short steps first, while the flow's worst draws are still in the ensemble.
     for temperature in np.linspace(0, 1, num_steps + 1)[1:] ** 1.5:
         total += (temperature - previous) * log_weights
         noise = rng.normal(size=references.shape)
         proposed = flow.weigh(np.sqrt(1 - step_size**2) * references + step_size * noise, evaluate)
         log_ratios = temperature * (proposed.log_weights - log_weights)
-        accepted = np.log(rng.uniform(size=_ANNEALED_CHAINS)) < log_ratios
+        accepted = np.log(rng.uniform(size=count)) < log_ratios
         references = np.where(accepted[:, None], proposed.references, references)
         log_weights = np.where(accepted, proposed.log_weights, log_weights)
         step_size, previous = min(step_size * 2 ** (accepted.mean() - 0.3), 1), temperature

@@ -50,6 +50,7 @@ def log_gaussian_cox(points: ArrayLike | None = None, grid_size: int = 40, seed:
         return mean + factor @ jax.random.normal(key, (dim,), factor.dtype)
 
     def logdensity_fn(x: Vector) -> Scalar:
+        x = jnp.asarray(x)
         return log_prior(x) + jnp.sum(x * jnp.asarray(counts, x.dtype) - jnp.exp(x) / dim)
 
     return Target(dim=dim, logdensity_fn=logdensity_fn, prior=Base(log_prior, sample_prior))

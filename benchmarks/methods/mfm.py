@@ -1,0 +1,40 @@
+"""This package with its defaults, from a start at zero and with no hint."""
+
+import time
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+
+import blackjax_mfm as bm
+from benchmarks.compilation import compilation_seconds
+from benchmarks.methods import Run
+from benchmarks.problems import Problem
+from benchmarks.process import seconds_since_start
+from blackjax_mfm.sampling import draws
+
+
+def run(problem: Problem, seed: int) -> Run:
+    target, drawing = problem.target, np.zeros(2)
+
+    def timed_draw(before: Any, *arguments: Any) -> Any:
+        started = time.perf_counter()
+        after = draws.draw(before, *arguments)
+        evaluations = after.warmup.evaluations - before.warmup.evaluations
+        drawing[:] += time.perf_counter() - started, evaluations
+        return after
+
+    with mock.patch("blackjax_mfm.sampling.api.draw", timed_draw), compilation_seconds() as jit:
+        result = bm.sample(jax.random.key(seed), target.logdensity_fn, np.zeros(target.dim))
+    # The evidence and the checks count as setup, though no peer is asked for them.
+    seconds, measured = seconds_since_start(), result._measurements
+    return Run(
+        draws=np.asarray(result.samples),
+        setup_seconds=seconds - drawing[0],
+        production_seconds=drawing[0],
+        setup_evaluations=measured["gradient_evaluations"] - int(drawing[1]),
+        production_evaluations=int(drawing[1]),
+        log_evidence=result.log_evidence,
+        diagnostics=measured | jit | {"warnings": result.warnings},
+    )

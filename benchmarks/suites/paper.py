@@ -1,0 +1,123 @@
+"""The paper's experiments: `preset="paper"` and the defaults on its five targets.
+
+The pines are not distributed here. Set `FINPINES` to a CSV file of their 126 positions on the
+unit square; without it the Cox process uses a simulated pattern, and the record says so.
+"""
+
+import os
+import time
+from typing import Any
+
+from benchmarks import results
+
+# The paper's chains, network width and MALA step.
+SETTINGS = {
+    "4-mode": (128, 128, 0.2),
+    "16-mode": (128, 128, 0.2),
+    "many-well": (128, 128, 0.1),
+    "allen-cahn": (1024, 256, 1e-4),
+    "cox": (128, 1024, 0.01),
+}
+MIXTURES = ("4-mode", "16-mode")
+
+CASES = [
+    *(
+        {"target": target, "method": "paper", "steps": 1000, **variant}
+        for variant in (
+            {"local_steps": 1000},
+            {"local_steps": 100},
+            {"local_steps": 10},
+            {"local_steps": 100, "divergence": "hutchinson"},
+            {"exact_draws": True},
+        )
+        for target in MIXTURES
+    ),
+    {"target": "many-well", "method": "paper", "steps": 1000, "local_steps": 1000},
+    {"target": "allen-cahn", "method": "paper", "steps": 1000, "local_steps": 1000, "chains": 128},
+    {"target": "cox", "method": "paper", "steps": 100, "local_steps": 100},
+    *({"target": target, "method": "default", "seed": 0} for target in MIXTURES),
+    *({"target": "cox", "method": "default", "seed": seed} for seed in range(3)),
+]
+
+
+def run(case: results.Case) -> dict[str, Any]:
+    import jax
+    import numpy as np
+
+    import blackjax_mfm as bm
+    from benchmarks import flow_quality, process
+
+    name, pines = case["target"], os.environ.get("FINPINES")
+    if name == "cox" and pines:
+        target = bm.targets.log_gaussian_cox(np.loadtxt(pines, delimiter=","))
+    else:
+        target = bm.targets.BY_NAME[name]()
+    key, score_key = jax.random.split(jax.random.key(case.get("seed", 0)))
+    started, record = time.perf_counter(), {"real_data": name == "cox" and bool(pines)}
+    if case["method"] == "paper":
+        flow = _paper_flow(key, target, case)
+    elif name != "cox":
+        flow = bm.adaptation(target.logdensity_fn).run(key, np.zeros(target.dim))[0][1]["flow"]
+    else:
+        result = bm.sample(key, target.logdensity_fn, np.zeros(target.dim))
+        flow = result.parameters["flow"]
+        record |= {
+            "chain_mean_logdensity": result.sample_stats["lp"].mean(),
+            "warnings": result.warnings,
+            "diagnostics": result._measurements,
+        }
+    record |= {"seconds": time.perf_counter() - started, "peak_rss_mb": process.peak_rss_mb()}
+    if case["method"] == "paper":
+        draws = {"many-well": 1280, "allen-cahn": 1024, "cox": 128}.get(name, 12_800)
+        return record | flow_quality.measure(score_key, name, target, flow, draws, weigh=False)
+    draws = 1024 if name == "cox" else 12_800
+    return record | flow_quality.measure(score_key, name, target, flow, draws)
+
+
+def _paper_flow(key: Any, target: Any, case: results.Case) -> Any:
+    import jax
+    import numpy as np
+
+    import blackjax_mfm as bm
+
+    chains, width, step_size = SETTINGS[case["target"]]
+    chains = case.get("chains", chains)
+    options = {
+        "preset": "paper",
+        "num_chains": chains,
+        "field_width": width,
+        "step_size": step_size,
+        "num_local_steps": case.get("local_steps"),
+        "divergence": case.get("divergence"),
+        "base": target.prior,
+    }
+    if case["target"] == "allen-cahn":
+        options["initial_positions"] = jax.random.uniform(key, (chains, target.dim), minval=-1)
+    if case.get("exact_draws"):
+        return _flow_from_exact_draws(key, target, options, case["steps"])
+    warmup = bm.adaptation(target.logdensity_fn, **options)
+    return warmup.run(key, np.zeros(target.dim), case["steps"])[0][1]["flow"]
+
+
+def _flow_from_exact_draws(key: Any, target: Any, options: dict[str, Any], steps: int) -> Any:
+    """The preset's own update and schedule, with fresh target draws in place of the chains."""
+    import jax
+    import numpy as np
+
+    from blackjax_mfm.adaptation import flow_matching, start
+    from blackjax_mfm.adaptation.options import resolve
+    from blackjax_mfm.adaptation.problem import Problem
+    from blackjax_mfm.base import host_key
+
+    problem = Problem.build(target.logdensity_fn, np.zeros(target.dim), resolve(options))
+    state, _ = start.start(key, problem)
+    model, trainer, size = state.model, state.trainer, problem.ensemble_size
+    batches = np.asarray(target.sample(jax.random.fold_in(key, 1), steps * size))
+    for step, batch in enumerate(batches.reshape(steps, size, -1)):
+        trainer = trainer._replace(rate=np.float32(1 - step / steps))
+        examples = flow_matching.Examples(batch, batch, np.int32(size))
+        context = (state.scales, *problem.field_context, problem.options, problem.eager)
+        model, trainer, _ = flow_matching.train(
+            host_key(key, step), model, trainer, examples, *context
+        )
+    return model.frozen_flow(target.logdensity_fn, problem.space)
