@@ -10,12 +10,13 @@ from blackjax_mfm.adaptation import flow_matching, refits
 from blackjax_mfm.adaptation.execution import Eager, Traced
 from blackjax_mfm.adaptation.moves import Mover
 from blackjax_mfm.adaptation.problem import Problem
+from blackjax_mfm.adaptation.rehearsal import Rehearsal
 from blackjax_mfm.adaptation.state import AdaptationInfo, AdaptationState, Phase, push
 from blackjax_mfm.adaptation.tempering import heat_step
 
 State = AdaptationState
 
-_STAGE_STEPS = 16  # local steps at each temperature
+_STAGE_STEPS = 8, 16  # local steps at each temperature; MALA slows as the cube root of dim
 _FLOW_ACCEPTANCE = 0.25  # below this, the flow move shortens its step
 
 
@@ -47,6 +48,20 @@ def step(key: PRNGKeyArray, state: State, problem: Problem, runner: Eager | Trac
     return state
 
 
+def rehearse(state: State, problem: Problem, training: bool) -> None:
+    """Start compiling the programs of the moves, or those of training."""
+    if problem.options.mesh is not None or not problem.options.recipe.searches:
+        return
+    with Rehearsal(problem.eager) as runner:
+        stages = _Stages(state.seed, problem, runner)  # type: ignore[arg-type]
+        if training:
+            state = stages.train(state)
+        else:
+            stages.restate(state)
+            stages.move_locally(state)
+        stages.move_by_flow(state)
+
+
 @dataclass(frozen=True)
 class _Stages:
     key: PRNGKeyArray
@@ -58,7 +73,7 @@ class _Stages:
         return Mover(self.problem, self.runner)
 
     def heat(self, state: State) -> State:
-        state = self._restate(state)
+        state = self.restate(state)
         if self.problem.options.recipe.searches:
             state = self.runner.when(state.temperature == 1, self._reseed, state)
         return state
@@ -69,7 +84,8 @@ class _Stages:
     def move_locally(self, state: State) -> State:
         options, tuning = self.problem.options, state.tuning
         # While tempering there are no flow moves, so local steps do all the mixing.
-        shortfall = (_STAGE_STEPS - tuning.num_local_steps).clip(min=0)
+        stage_steps = int(np.clip(4 * self.problem.space.dim ** (1 / 3), *_STAGE_STEPS))
+        shortfall = (stage_steps - tuning.num_local_steps).clip(min=0)
         count = tuning.num_local_steps + shortfall * (state.phase == Phase.TEMPERING.value)
         if options.recipe.one_move_a_step:
             count = count.clip(max=1)
@@ -106,7 +122,7 @@ class _Stages:
     def reshape(self, state: State) -> State:
         return self.runner.on_host(lambda old: refits.refit_flow(old, self.problem.options), state)
 
-    def _restate(self, state: State) -> State:
+    def restate(self, state: State) -> State:
         options = self.problem.options
         chains, temperature = self.runner.run(
             heat_step,
@@ -121,7 +137,7 @@ class _Stages:
         return _report(state, self.problem.ensemble_size, temperature=temperature)
 
     def _reseed(self, state: State) -> State:
-        return self._restate(self.runner.on_host(refits.reseed_modes, state))
+        return self.restate(self.runner.on_host(refits.reseed_modes, state))
 
 
 def _report(state: State, evaluations: Any, **values: Any) -> State:

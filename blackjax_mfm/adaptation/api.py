@@ -13,7 +13,7 @@ from blackjax.base import AdaptationAlgorithm
 from jaxtyping import PRNGKeyArray, PyTree
 
 from blackjax_mfm.adaptation import algorithm, warmup
-from blackjax_mfm.adaptation.execution import Eager, Placement, Traced
+from blackjax_mfm.adaptation.execution import Eager, Placement, Traced, sparing_blas
 from blackjax_mfm.adaptation.options import resolve
 from blackjax_mfm.adaptation.problem import Problem
 from blackjax_mfm.adaptation.start import start
@@ -45,9 +45,10 @@ def adaptation(
         if position is None and settings.initial_positions is not None:
             position = _first(settings.initial_positions)
         problem = Problem.build(logdensity_fn, position, settings)
-        progress = warmup.begin(rng_key, problem)
-        while not progress.is_done:
-            progress = warmup.advance(progress, problem, num_steps)
+        with sparing_blas(problem.space.dim):
+            progress = warmup.begin(rng_key, problem)
+            while not progress.is_done:
+                progress = warmup.advance(progress, problem, num_steps)
         for message in unfinished_tempering(float(progress.reached_temperature)):
             warnings.warn(message, MFMWarning, stacklevel=2)
         # Resampling leaves relatives side by side, so a subset is taken at random.

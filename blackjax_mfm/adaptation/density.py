@@ -124,7 +124,7 @@ class Evaluator:
         return np.where(usable, values, -np.inf), np.where(np.isfinite(gradients), gradients, 0.0)
 
 
-@effort("medium")
+@effort("medium", calls_density=True)
 def _evaluate(
     density: FlatDensity, placement: Placement, points: Points
 ) -> tuple[Float[Array, " points"], Points]:

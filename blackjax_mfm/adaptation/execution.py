@@ -6,8 +6,9 @@ only if it is reached. Traced, the same stages sit under `lax.cond` and host cal
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
+from threadpoolctl import ThreadpoolController
 
 State = TypeVar("State")
 
@@ -32,14 +34,21 @@ _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
 }
 
 
-def effort(level: Effort) -> Callable[[Program], Program]:
+def effort(level: Effort, calls_density: bool = False) -> Callable[[Program], Program]:
     """Mark how much optimisation a program repays on a small problem; the default is low."""
 
     def mark(program: Program) -> Program:
-        program.effort = level  # type: ignore[attr-defined]
+        program.effort = level, calls_density  # type: ignore[attr-defined]
         return program
 
     return mark
+
+
+def sparing_blas(dim: int) -> AbstractContextManager[Any]:
+    """Only as many BLAS threads as matrices of this size repay: idle ones spin on XLA's cores."""
+    blas = ThreadpoolController().select(user_api="blas")
+    allowed = min((library["num_threads"] for library in blas.info()), default=1)
+    return blas.limit(limits=min(max(dim // 256, 1), allowed))
 
 
 @dataclass(frozen=True)
@@ -77,18 +86,30 @@ class Placement:
         )
 
 
+class Runner(Protocol):
+    def run(self, program: Callable[..., Any], *args: Any) -> Any: ...
+
+
 @dataclass(frozen=True)
 class Eager:
     """Runs stages from Python. Between stages every process holds the whole state."""
 
     mesh: Mesh | None = None
     is_small: bool = True
+    has_cheap_density: bool = True
 
     def run(self, program: Callable[..., Any], *args: Any) -> Any:
         if self.mesh is not None:
             args = _map_arrays(self._replicate, args)
-        level = getattr(program, "effort", "low") if self.is_small else "full"
-        return _map_arrays(_settle, _compiled(program, self.mesh, level)(*args))
+        return _map_arrays(_settle, self._jitted(program)(*_partition(args)))
+
+    def lower(self, program: Callable[..., Any], *args: Any) -> jax.stages.Lowered:
+        return self._jitted(program).lower(*_partition(args))
+
+    def _jitted(self, program: Callable[..., Any]) -> Any:
+        level, calls_density = getattr(program, "effort", ("low", False))
+        is_quick = self.is_small and (self.has_cheap_density or not calls_density)
+        return _compiled(program, self.mesh, level if is_quick else "full")
 
     def when(self, condition: Any, stage: Callable[[State], State], state: State) -> State:
         return stage(state) if condition else state
@@ -122,15 +143,23 @@ class Traced:
 def _compiled(program: Callable[..., Any], mesh: Mesh | None, level: Effort) -> Callable[..., Any]:
     """`program` under jit, with every result whole on every device."""
 
-    @functools.wraps(program)
-    def gathered(*args: Any) -> Any:
-        result = program(*args)
+    def gathered(arrays: list[Any], skeleton: Any) -> Any:
+        treedef, constants = skeleton
+        result = program(*treedef.unflatten(eqx.combine(arrays, list(constants))))
         if mesh is None:
             return result
         return jax.lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
 
     options = {name: value for name, value in _CPU_OPTIONS[level].items() if _is_known(name)}
-    return eqx.filter_jit(gathered, compiler_options=options)  # type: ignore[call-overload]
+    gathered.__name__ = program.__name__
+    return jax.jit(gathered, static_argnums=1, compiler_options=options)
+
+
+def _partition(args: PyTree) -> tuple[list[Any], Any]:
+    """As `eqx.filter_jit` does, whose lowered programs do not give their result's shapes."""
+    leaves, treedef = jax.tree.flatten(args)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    return arrays, (treedef, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves))
 
 
 @functools.cache

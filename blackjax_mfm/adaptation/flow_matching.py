@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from blackjax_mfm.adaptation.density import FlatDensity
-from blackjax_mfm.adaptation.execution import Eager, Placement, Traced, effort
+from blackjax_mfm.adaptation.execution import Placement, Runner, effort
 from blackjax_mfm.adaptation.model import Model, Switched
 from blackjax_mfm.adaptation.options import Options, Recipe
 from blackjax_mfm.base import Points, Scalar, Vector
@@ -66,14 +66,15 @@ def train(
     density: FlatDensity | None,
     placement: Placement,
     options: Options,
-    runner: Eager | Traced,
+    runner: Runner,
 ) -> tuple[Model, Trainer, Scalar]:
     """One step's updates, and their mean loss."""
-    batches = runner.run(_draw_batches, key, model, examples, scales, options.recipe)
+    model = dataclasses.replace(model, is_trained=model.is_trained | True)
+    batches = runner.run(_draw_batches, key, model.pruned(), examples, scales, options.recipe)
     settings = (density, placement, options.optimizer, options.recipe)
     weights, trainer, loss = runner.run(_descend, model, trainer, batches, scales, *settings)
     network = dataclasses.replace(model.network, weights=weights)
-    return dataclasses.replace(model, network=network, is_trained=np.True_), trainer, loss
+    return dataclasses.replace(model, network=network), trainer, loss
 
 
 @effort("high")

@@ -32,7 +32,7 @@ class Network(eqx.Module):
     skeleton: Any = eqx.field(static=True)
 
     @classmethod
-    def of(cls, field: Field) -> "Network":
+    def of(cls, field: Field | None) -> "Network":
         leaves, treedef = jax.tree.flatten(field)
         weights = [leaf if eqx.is_inexact_array(leaf) else None for leaf in leaves]
         buffers = [x if eqx.is_array(x) and not eqx.is_inexact_array(x) else None for x in leaves]
@@ -121,10 +121,19 @@ class Model(eqx.Module):
         density = logdensity_fn and WhiteDensity(logdensity_fn, space, self.whitening)
         return self.network.field(density or None)
 
+    def pruned(self) -> "Model":
+        """Without a part that is known to be off for a long while, and so need not be compiled."""
+        if isinstance(self.is_trained, jax.Array):
+            return self
+        if not self.is_trained:
+            return dataclasses.replace(self, network=Network.of(None))
+        return self if self.num_components else dataclasses.replace(self, mixture=None)
+
     def flow(self, logdensity_fn: LogDensityFn | None) -> Flow:
         """The flow for compiled programs, with its parts switched at run time."""
         space = self.flat_space
-        fields = [Switched(self.network_field(logdensity_fn, space), self.is_trained)]
+        network = self.network_field(logdensity_fn, space)
+        fields = [] if network is None else [Switched(network, self.is_trained)]
         if self.mixture is not None:
             fields.insert(0, Switched(self.mixture, self.num_components > 0))
         # A Gaussian has no ODE to solve.

@@ -10,7 +10,7 @@ from blackjax.mcmc.mala import MALAState
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from blackjax_mfm.adaptation.density import FlatDensity
-from blackjax_mfm.adaptation.execution import Eager, Placement, Traced, effort
+from blackjax_mfm.adaptation.execution import Placement, Runner, effort
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.problem import Problem
 from blackjax_mfm.adaptation.state import AdaptationState, Tuning
@@ -25,7 +25,7 @@ from blackjax_mfm.kernels.state import FlowInfo, FlowState, Preimage, as_type_of
 @dataclass(frozen=True)
 class Mover:
     problem: Problem
-    runner: Eager | Traced
+    runner: Runner
 
     def density(self, state: AdaptationState) -> Tempered:
         base = state.base or self.problem.base_density
@@ -37,12 +37,12 @@ class Mover:
 
     def by_flow(self, key: PRNGKeyArray, state: AdaptationState) -> tuple[MALAState, FlowInfo]:
         problem, run = self.problem, self.runner.run
-        kernel = _function_of(problem.options.flow_kernel)
+        kernel, model = _function_of(problem.options.flow_kernel), state.model.pruned()
         if kernel is not None or problem.options.divergence == "hutchinson":
-            return run(_flow_moves, key, *self._arguments(state), kernel, state.model)
+            return run(_flow_moves, key, *self._arguments(state), kernel, model)
         # `flow_pcn` taken apart, so that its two solves and every measurement of the flow share
         # one compiled program. The solve is the slowest thing to compile.
-        flow = (state.model, *problem.field_context)
+        flow = (model, *problem.field_context)
         back = run(transport, *flow, np.True_, state.chains.position)
         steps = state.tuning.flow_step_size, state.tuning.tail_weight
         references = run(_propose, key, back[0], *steps)
@@ -66,7 +66,7 @@ def transport(
     return placement.map(lambda point: flow.transport(point, backward), points)
 
 
-@effort("medium")
+@effort("medium", calls_density=True)
 def _local_moves(
     key: PRNGKeyArray,
     chains: MALAState,
@@ -84,7 +84,7 @@ def _local_moves(
     )
 
 
-@effort("high")
+@effort("high", calls_density=True)
 def _flow_moves(
     key: PRNGKeyArray,
     chains: MALAState,
@@ -107,6 +107,7 @@ def _propose(
     return jax.vmap(proposal.sample)(_chain_keys(key, 1, references), references)
 
 
+@effort("low", calls_density=True)
 def _decide(
     key: PRNGKeyArray,
     chains: MALAState,

@@ -100,8 +100,9 @@ class HostFlow:
 
     def _transport(self, points: HostArray, backward: bool) -> tuple[HostArray, HostArray]:
         shape = (-(-len(points) // self.batch), self.batch, points.shape[1])
+        model = self.model.pruned()
         results = [
-            self.runner.run(transport, self.model, *self.context, np.bool_(backward), batch)
+            self.runner.run(transport, model, *self.context, np.bool_(backward), batch)
             for batch in np.resize(points.astype(self.model.whitening.mean.dtype), shape)
         ]
         ends, log_dets = (

@@ -59,9 +59,8 @@ class Problem:
 
     @property
     def eager(self) -> Eager:
-        return Eager(
-            self.placement.mesh, self.density.trace.is_cheap and self.ensemble_size <= 1024
-        )
+        is_small = self.ensemble_size <= 1024 and self.space.dim <= 256
+        return Eager(self.placement.mesh, is_small, self.density.trace.is_cheap)
 
     @property
     def field_context(self) -> tuple[FlatDensity | None, Placement]:

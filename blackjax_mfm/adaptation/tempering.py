@@ -9,7 +9,7 @@ from blackjax.smc import ess, resampling, solver
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from blackjax_mfm.adaptation.density import FlatDensity
-from blackjax_mfm.adaptation.execution import Placement
+from blackjax_mfm.adaptation.execution import Placement, effort
 from blackjax_mfm.base import HostArray, Scalar, Vector
 from blackjax_mfm.kernels.guard import guarded
 
@@ -59,6 +59,7 @@ def covering_gaussian(
     return mean, combined * np.sqrt(1 + 8 / np.sqrt(dim))
 
 
+@effort("low", calls_density=True)
 def heat_step(
     key: PRNGKeyArray,
     density: Tempered,

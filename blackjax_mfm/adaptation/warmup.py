@@ -18,6 +18,7 @@ from blackjax_mfm.diagnostics.importance import effective_fraction, weight_sprea
 MAX_STAGES = 600
 _ENOUGH_ESS = 0.9
 _UNTRAINED_SPREAD = 0.25  # about 80% acceptance: starting to train would cost more than it saves
+_LIKELY_TO_TRAIN = 0.5  # flow acceptance before training
 _REVIEW_EVERY = 16  # steps
 _REVIEW_DRAWS = 1024
 _PAYING = 0.97  # a review must cut the spread of the log weights to this share of the best
@@ -40,7 +41,9 @@ class Warmup(NamedTuple):
 
 
 def begin(key: PRNGKeyArray, problem: Problem) -> Warmup:
-    return wrap(host_key(key, 1), *start(host_key(key, 0), problem))
+    state, evaluations = start(host_key(key, 0), problem)
+    algorithm.rehearse(state, problem, training=False)
+    return wrap(host_key(key, 1), state, evaluations)
 
 
 def wrap(key: PRNGKeyArray, state: AdaptationState, evaluations: int) -> Warmup:
@@ -71,6 +74,8 @@ def advance(run: Warmup, problem: Problem, num_steps: int | None) -> Warmup:
     run = run._replace(history=history, training_steps=run.training_steps + trains)
     if not problem.options.recipe.searches:
         return run
+    if refits.is_due(run.state) and run.state.info.flow_acceptance_rate < _LIKELY_TO_TRAIN:
+        algorithm.rehearse(run.state, problem, training=True)
     if run.state.phase == Phase.TRAINING and run.training_steps % _REVIEW_EVERY == 0:
         return _review(run, problem, may_stop=num_steps is None)
     if refits.is_due(run.state):

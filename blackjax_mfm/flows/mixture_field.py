@@ -30,24 +30,27 @@ class MixtureField(eqx.Module):
         size, dim = self.means.shape
         # The divergence below holds for orthonormal axes only.
         axes = jnp.linalg.qr(self.axes)[0]
-        # Components go last, where they fill the vector lanes even in two dimensions.
-        rotation = axes.transpose(1, 2, 0).reshape(dim, dim * size)
-        means = jnp.einsum("kd,kda->ak", self.means, axes)
-        variances = jnp.exp(2 * self.log_scales).T
+        rotation = axes.transpose(1, 0, 2).reshape(dim, size * dim)
+        means = jnp.einsum("kd,kda->ka", self.means, axes)
+        variances = jnp.exp(2 * self.log_scales)
 
         def evaluate(time: Scalar, x: Vector) -> tuple[Vector, Scalar]:
             (signal, noise), (signal_rate, noise_rate) = self.path.with_rates(time)
             precision = 1 / (signal**2 * variances + noise**2)
             growth = (signal * signal_rate * variances + noise * noise_rate) * precision
-            log_heights = self.log_weights + jnp.log(precision).sum(0) / 2
+            log_heights = self.log_weights + jnp.log(precision).sum(1) / 2
+            # Without the barrier XLA fuses this work for the time into that for every point.
+            precision, growth, log_heights = jax.lax.optimization_barrier(
+                (precision, growth, log_heights)
+            )
 
-            offset = (x @ rotation).reshape(dim, size) - signal * means
+            offset = (x @ rotation).reshape(size, dim) - signal * means
             score = -offset * precision
             velocities = signal_rate * means + growth * offset
-            shares = jax.nn.softmax(log_heights + (offset * score).sum(0) / 2)
-            velocity = rotation @ (shares * velocities).ravel()
+            shares = jax.nn.softmax(log_heights + (offset * score).sum(1) / 2)
+            velocity = rotation @ (shares[:, None] * velocities).ravel()
             # The shares move with x too: each pulls by its own velocity less the mean one.
-            relative = velocities - (velocity @ rotation).reshape(dim, size)
-            return velocity, jnp.sum(shares * (growth + score * relative))
+            relative = velocities - (velocity @ rotation).reshape(size, dim)
+            return velocity, jnp.sum(shares * (growth.sum(1) + (score * relative).sum(1)))
 
         return evaluate

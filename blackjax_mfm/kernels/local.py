@@ -40,25 +40,27 @@ def run_local_steps(
     local_kernel: LocalKernel | None = None,
 ) -> tuple[MALAState, LocalInfo]:
     """Advance a flat state. Each step takes one of `step_sizes`, whatever the state."""
-    start, dtype = state.position, jnp.result_type(state.position)
+    start = jnp.asarray(state.position)
+    dtype = start.dtype
     factor, inverse = preconditioner or (None, None)
-    origin = jnp.zeros_like(start)
+    # Under x64 BlackJAX draws float64 noise, whatever the type of the position.
+    origin = jnp.zeros(start.shape)
     build = _with_unit_mass(local_kernel or blackjax.mala, origin)
 
     def position_at(offset: Vector) -> Vector:
-        return start + (offset if factor is None else (factor @ offset).astype(dtype))
+        return start + (offset if factor is None else factor @ offset).astype(dtype)
 
     def offset_logdensity(offset: Vector) -> Scalar:
         return guarded(logdensity_fn)(position_at(offset)).astype(jnp.result_type(state.logdensity))
 
-    def pull(gradient: Any, matrix: Array | None) -> Vector:
-        return gradient if matrix is None else (gradient @ matrix).astype(dtype)
+    def pull(gradient: Any, matrix: Array | None, like: Any) -> Vector:
+        return (gradient if matrix is None else gradient @ matrix).astype(like.dtype)
 
     def step(_: Any, carry: tuple[Any, Any, LocalInfo]) -> tuple[Any, Any, LocalInfo]:
         key, inner, totals = carry
         key, size_key, step_key = jax.random.split(key, 3)
         choice = (jax.random.uniform(size_key) * len(step_sizes)).astype(int)
-        algorithm = build(offset_logdensity, step_size=step_sizes[choice].astype(dtype))
+        algorithm = build(offset_logdensity, step_size=step_sizes[choice].astype(float))
         inner, info = algorithm.step(step_key, inner)
         acceptance = totals.acceptance_rate + info.acceptance_rate.astype(dtype)
         evaluations = totals.gradient_evaluations + getattr(info, "num_integration_steps", 1)
@@ -68,11 +70,11 @@ def run_local_steps(
     rng_key, init_key = jax.random.split(rng_key)
     inner: Any = build(offset_logdensity, step_size=step_sizes[0]).init(origin, init_key)
     inner = inner._replace(
-        logdensity=state.logdensity, logdensity_grad=pull(state.logdensity_grad, factor)
+        logdensity=state.logdensity, logdensity_grad=pull(state.logdensity_grad, factor, origin)
     )
     totals = LocalInfo(jnp.zeros((), dtype), jnp.array(0))
     _, inner, totals = jax.lax.fori_loop(0, num_steps, step, (rng_key, inner, totals))
-    gradient = pull(inner.logdensity_grad, inverse)
+    gradient = pull(inner.logdensity_grad, inverse, start)
     info = totals._replace(acceptance_rate=totals.acceptance_rate / jnp.maximum(num_steps, 1))
     return MALAState(position_at(inner.position), inner.logdensity, gradient), info
 

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from blackjax_mfm.adaptation import warmup
 from blackjax_mfm.adaptation.api import parameters_of
-from blackjax_mfm.adaptation.execution import Eager
+from blackjax_mfm.adaptation.execution import Eager, sparing_blas
 from blackjax_mfm.adaptation.options import resolve
 from blackjax_mfm.adaptation.problem import Problem, space_of
 from blackjax_mfm.base import LogDensityFn, MFMWarning
@@ -56,7 +56,22 @@ def sample(
     problem = Problem.build(logdensity_fn, position, settings)
     store = None if checkpoint is None else Checkpoint(checkpoint, key, problem, num_steps)
 
-    total = max(num_samples, SURVEY_STEPS)
+    with sparing_blas(problem.space.dim):
+        run = _run(key, problem, num_steps, max(num_samples, SURVEY_STEPS), store, progress)
+        result = _conclude(run, problem, num_samples)
+    for message in result.warnings:
+        warnings.warn(message, MFMWarning, stacklevel=2)
+    return result
+
+
+def _run(
+    key: PRNGKeyArray,
+    problem: Problem,
+    num_steps: int | None,
+    total: int,
+    store: Checkpoint | None,
+    progress: bool,
+) -> Run:
     run, bar = store.load() if store else None, Progress(progress, total)
     try:
         run = run or Run(warmup.begin(key, problem))
@@ -73,11 +88,7 @@ def sample(
         bar.close()
         if store and run:
             store.save(run)
-
-    result = _conclude(run._replace(steps=run.steps[:total]), problem, num_samples)
-    for message in result.warnings:
-        warnings.warn(message, MFMWarning, stacklevel=2)
-    return result
+    return run._replace(steps=run.steps[:total])
 
 
 def _check_output_size(num_chains: int, num_samples: int, dim: int) -> None:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from blackjax_mfm.adaptation.density import Evaluator
@@ -24,7 +25,7 @@ def audit(run: Run, problem: Problem, survey: Step) -> dict[str, Any]:
         summaries = np.stack([survey.logdensity, mixing.widest_projection(draws)], axis=-1)
         rhats = np.concatenate([mixing.nested_rhat(draws), mixing.nested_rhat(summaries)])
         rounding = _rounding_error(rng, evaluate, draws[:, -1])
-        neglected = _neglected_mass(state.modes, draws, estimate.log_evidence)
+        neglected = _neglected_mass(jax.device_get(state.modes), draws, estimate.log_evidence)
     names = [*problem.space.coordinate_names, "the log density", "the leading principal axis"]
     # Every evaluation gives the gradient too, so one count serves both.
     evaluations = int(run.warmup.evaluations) + evaluate.count

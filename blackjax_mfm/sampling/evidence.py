@@ -12,6 +12,7 @@ from blackjax_mfm.diagnostics import importance
 from blackjax_mfm.sampling.draws import Step
 
 _DRAWS = 4096
+_GOOD_ACCEPTANCE = 0.7  # half the draws then give an error under 0.01
 _ROUND_TRIPS = 512
 _HEAVY_ESS, _HEAVY_PARETO_K = 0.1, 0.5
 
@@ -30,13 +31,14 @@ def estimate(
     rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, survey: Step
 ) -> Evidence:
     num_chains, num_draws, dim = survey.coordinates.shape
-    references = rng.normal(size=(_DRAWS, dim))
+    count = _DRAWS // 2 if survey.acceptance_rate.mean() > _GOOD_ACCEPTANCE else _DRAWS
+    references = rng.normal(size=(count, dim))
     round_trip = flow.round_trip_error(flow.weigh(references[:_ROUND_TRIPS], evaluate))
     # The evidence is more sensitive to the solver than the chains are.
     fine = flow.finer()
     draws = fine.weigh(references, evaluate)
     proposed = draws.log_weights
-    thinned = np.linspace(0, num_draws - 1, max(_DRAWS // num_chains, 2)).round().astype(int)
+    thinned = np.linspace(0, num_draws - 1, max(count // num_chains, 2)).round().astype(int)
     log_probs = fine.log_probs(survey.coordinates[:, thinned].reshape(-1, dim))
     visited = survey.logdensity[:, thinned] - log_probs.reshape(num_chains, -1)
     bridged = importance.bridge_estimate(proposed, np.where(np.isnan(visited), np.inf, visited))

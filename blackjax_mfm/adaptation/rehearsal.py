@@ -1,0 +1,33 @@
+"""Compile stages on a spare core, ahead of the step that first needs them."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from blackjax_mfm.adaptation.execution import Eager
+
+
+class Rehearsal:
+    """A runner that starts each program's compilation, and answers with zeros.
+
+    The real call finds the program in JAX's cache, or waits for it there. It also raises any
+    error of the compiler, so none is collected here.
+    """
+
+    def __init__(self, eager: Eager) -> None:
+        self.eager = eager
+        self.compiler = ThreadPoolExecutor(1)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.compiler.shutdown(wait=False)
+
+    def run(self, program: Callable[..., Any], *args: Any) -> Any:
+        lowered = self.eager.lower(program, *args)
+        self.compiler.submit(lowered.compile)
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), lowered.out_info)
