@@ -1,10 +1,13 @@
-"""Run benchmark suites, one fresh process a run. Recorded cases are skipped."""
+"""Run benchmark suites, one fresh process a run. Recorded cases are skipped.
+
+Then rewrite the manual's tables and plots, unless `--limit` is given.
+"""
 
 import argparse
 import json
 import sys
 
-from benchmarks import results, runner
+from benchmarks import report, results, runner
 
 
 def _condition(text: str) -> tuple[str, list[str]]:
@@ -59,6 +62,8 @@ def main() -> int:
         failed |= record["status"] == "error"
         label = " ".join(f"{key}={value}" for key, value in case.items())
         print(f"{suite} {label}: {record['status']}, {record['wall_seconds']:.1f} s", flush=True)
+    if args.limit is None:
+        report.write()
     return int(failed)
 
 

@@ -26,13 +26,18 @@ class Base(NamedTuple):
     sample_fn: Callable[[PRNGKeyArray], PyTree]
 
 
-def numpy_rng(key: PRNGKeyArray, *stream: int) -> np.random.Generator:
+def host_array(value: Any, dtype: Any) -> Any:
+    """A NumPy array for the place of a JAX one: making it dispatches and compiles nothing."""
+    return np.asarray(value, dtype)
+
+
+def numpy_rng(key: PRNGKeyArray | HostArray, *stream: int) -> np.random.Generator:
     """A host generator that follows from `key`; each `stream` gives an independent one."""
     data = key if isinstance(key, np.ndarray) else np.asarray(jax.random.key_data(key))
     return np.random.default_rng([*data.tolist(), len(stream), *stream])
 
 
-def host_key(key: PRNGKeyArray, *stream: int) -> PRNGKeyArray:
+def host_key(key: PRNGKeyArray | HostArray, *stream: int) -> PRNGKeyArray:
     """Like `fold_in`, but on the host: nothing is compiled or dispatched."""
     raw: Any = numpy_rng(key, *stream).integers(2**32, size=_key_shape(), dtype=np.uint32)
     return raw

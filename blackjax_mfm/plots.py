@@ -68,7 +68,7 @@ def pairs(key: PRNGKeyArray, result: Result, coordinates: Sequence[str | int] | 
         if column > row:
             axis.set_visible(False)
         elif column == row:
-            bins = {"bins": np.linspace(*limits[row], 60), "density": True}
+            bins = {"bins": np.linspace(limits[row, 0], limits[row, 1], 60), "density": True}
             axis.hist(draws[:, row], color=_DRAWS_COLOUR, alpha=0.5, label="draws", **bins)
             axis.hist(raw[:, row], color=_FLOW_COLOUR, histtype="step", label="raw flow", **bins)
             axis.set(yticks=[])

@@ -29,7 +29,7 @@ _BUNDLES = {
 
 @dataclass(frozen=True)
 class Settings:
-    """Sized for runs of 30-90 s on two cores. Fields starting `n_` have flowMC's meaning.
+    """Sized for runs of a few minutes at most. Fields starting `n_` have flowMC's meaning.
 
     flowMC's default of one batch of 10,000 an epoch suits a GPU; small batches at a higher rate
     give a CPU many more updates. About 30 s of a run is imports and compilation.
@@ -62,7 +62,7 @@ SETTINGS = {
     "two-modes": Settings("MALA", 0.5, n_local_steps=100, n_epochs=3),
     "many-well": Settings("HMC", 0.17, n_training_loops=10, n_epochs=1, batch_size=128),
     "allen-cahn": Settings(
-        "HMC", 0.03, n_chains=128, n_leapfrog=10, n_epochs=1, batch_size=128, width=64
+        "HMC", 0.03, n_leapfrog=10, n_training_loops=20, n_epochs=2, batch_size=128, width=64
     ),
     "funnel": Settings("HMC", 0.15, n_local_steps=100, n_leapfrog=20, n_epochs=2),
     "regression": Settings("HMC", 0.01, n_chains=64, n_global_steps=100, n_epochs=3),

@@ -32,6 +32,7 @@ CASES = [
         )
         for target in MIXTURES
     ),
+    *({"target": name, "method": "paper", "steps": 5000, "local_steps": 10} for name in MIXTURES),
     {"target": "many-well", "method": "paper", "steps": 1000, "local_steps": 1000},
     {"target": "allen-cahn", "method": "paper", "steps": 1000, "local_steps": 1000, "chains": 128},
     {"target": "cox", "method": "paper", "steps": 100, "local_steps": 100},

@@ -17,7 +17,7 @@ from blackjax_mfm.adaptation.probe import ROUND_TRIP_TOLERANCE, HostFlow
 from blackjax_mfm.adaptation.problem import check_points, space_of, unconstrain_all
 from blackjax_mfm.adaptation.shaping import reshape
 from blackjax_mfm.adaptation.start import new_trainer
-from blackjax_mfm.base import host_key, numpy_rng
+from blackjax_mfm.base import host_array, host_key, numpy_rng
 from blackjax_mfm.checks import check_count, check_key
 from blackjax_mfm.flows.flow import Flow
 from blackjax_mfm.flows.space import as_floats
@@ -86,5 +86,5 @@ def fit_flow(
             best, model = max(best, latest, key=lambda review: review[0]), latest[1].model
             if stalls == _PATIENCE:
                 break
-            trainer = trainer._replace(rate=np.asarray(0.5**stalls, space.dtype))
+            trainer = trainer._replace(rate=host_array(0.5**stalls, space.dtype))
     return best[1].model.frozen_flow(None, space)

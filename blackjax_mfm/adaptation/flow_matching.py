@@ -43,11 +43,11 @@ class Scales(NamedTuple):
 
 
 class Examples(NamedTuple):
-    """The first `count` rows are filled."""
+    """The first `num_filled` rows are filled."""
 
     positions: Points
     scores: Points
-    count: Int[Array, ""]
+    num_filled: Int[Array, ""]
 
 
 class Batch(NamedTuple):
@@ -136,7 +136,8 @@ def _draw_batch(
     times, rows = uniforms[:, 0], jnp.arange(size)[:, None]
     if recipe.reduces_variance:
         times = (times + jnp.arange(_TIMES, dtype=dtype)) / _TIMES
-        rows = jnp.minimum((uniforms[:, 1:] * examples.count).astype(int), examples.count - 1)
+        filled = examples.num_filled
+        rows = jnp.minimum((uniforms[:, 1:] * filled).astype(int), filled - 1)
 
     def at_time(time: Scalar, data: Points, scores: Points, reference: Points) -> Batch:
         (signal, noise), (signal_rate, noise_rate) = model.path.with_rates(time)

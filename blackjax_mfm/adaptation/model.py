@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from blackjax_mfm.adaptation import noncentring_fit
 from blackjax_mfm.adaptation.options import Options
-from blackjax_mfm.base import LogDensityFn, Scalar, Vector
+from blackjax_mfm.base import LogDensityFn, Scalar, Vector, host_array
 from blackjax_mfm.flows.closed_form_field import ClosedFormField
 from blackjax_mfm.flows.divergence import Divergence, Dynamics, Field, dynamics_of
 from blackjax_mfm.flows.flow import Flow
@@ -107,11 +107,18 @@ class Model(eqx.Module):
         if capacity:
             axes: Any = np.tile(unit, (capacity, 1, 1))
             mixture = MixtureField(zeros[1:, 0], zeros[1:], zeros[1:], axes, path)
-        solver, steps = options.solver, 8
-        if isinstance(solver, FixedSteps):
-            solver, steps = None, int(solver.num_steps)
-        counts: Any = (np.int32(0), Network.of(field), np.False_, np.int32(steps))
-        return cls(whitening, path, mixture, *counts, solver, options.divergence)
+        fixed = options.solver if isinstance(options.solver, FixedSteps) else None
+        return cls(
+            whitening=whitening,
+            path=path,
+            mixture=mixture,
+            num_components=host_array(0, np.int32),
+            network=Network.of(field),
+            is_trained=host_array(False, bool),
+            solver_steps=host_array(fixed.num_steps if fixed else 8, np.int32),
+            solver=None if fixed else options.solver,
+            divergence=options.divergence,
+        )
 
     @property
     def flat_space(self) -> Space:
@@ -145,9 +152,10 @@ class Model(eqx.Module):
         """The same flow for users, without the parts that are off."""
         fields = [self.network_field(logdensity_fn, space)] if self.is_trained else []
         if self.mixture is not None and self.num_components:
-            parts = self.mixture.log_weights, self.mixture.means, self.mixture.log_scales
-            real: Any = [np.asarray(x)[: self.num_components] for x in (*parts, self.mixture.axes)]
-            fields.insert(0, MixtureField(*real, path=self.path))
+            real = jax.tree.map(
+                lambda x: np.asarray(x)[: self.num_components] if np.ndim(x) else x, self.mixture
+            )
+            fields.insert(0, real)
         solver = self.solver or FixedSteps(int(self.solver_steps))
         whitening = self.whitening
         if whitening.noncentring and not np.any(whitening.noncentring.is_child):

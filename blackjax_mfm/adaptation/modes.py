@@ -23,15 +23,16 @@ class Modes(NamedTuple):
 
     @classmethod
     def empty(cls, dim: int) -> "Modes":
-        return cls(*map(np.zeros, [(0, dim), (0, dim, dim), (0, dim, dim), 0, 0]), np.array(False))
+        matrices, numbers = np.zeros((0, dim, dim)), np.zeros(0)
+        return cls(np.zeros((0, dim)), matrices, matrices, numbers, numbers, np.array(False))
 
     def add(self, mode: Mode) -> "Modes":
         new = (mode.centre, mode.factor, np.linalg.inv(mode.factor), mode.log_mass, mode.height)
         stacked = (np.concatenate([old, [one]]) for old, one in zip(self, new, strict=False))
-        return Modes(*stacked, self.complete)
+        return Modes._make([*stacked, self.complete])
 
     def select(self, which: HostArray) -> "Modes":
-        return Modes(*(part[which] for part in self[:-1]), self.complete)
+        return Modes._make([*(part[which] for part in self[:-1]), self.complete])
 
     @property
     def shares(self) -> HostArray:

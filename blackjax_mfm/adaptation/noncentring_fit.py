@@ -49,8 +49,7 @@ def fit_noncentring(draws: Draws) -> NonCentring | None:
         else:
             is_child[np.where(failing, log_scores.mean(axis=0), -np.inf).argmax()] = False
 
-    layer: Any = NonCentring.identity(dim, float)
-    layer = NonCentring(*(np.array(part) for part in jax.tree.leaves(layer)))
+    layer = jax.tree.map(np.array, NonCentring.identity(dim, float))
     layer.origin[:] = origin
     rows = slice(None, None, max(len(x) // _REGRESSION_ROWS, 1))
     standard, scores = standard[rows], (draws.scores * spread)[rows]
@@ -60,7 +59,7 @@ def fit_noncentring(draws: Draws) -> NonCentring | None:
         slopes = signs * np.abs(effect[family]).mean()
         regressions = [
             _ScoreRegression(standard, scores, child, driver, slope, coefficients[1:, child])
-            for child, slope in zip(family, slopes, strict=True)
+            for child, slope in zip(family.tolist(), slopes, strict=True)
         ]
         # Siblings share one log sd, so a few of them settle its slope.
         stretch = minimize_scalar(_misfit, bounds=(0.7, 4), args=(regressions[:3],)).x

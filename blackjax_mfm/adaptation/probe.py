@@ -11,7 +11,7 @@ from blackjax_mfm.adaptation.execution import Eager, Placement
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.moves import transport
 from blackjax_mfm.adaptation.problem import Problem
-from blackjax_mfm.base import HostArray
+from blackjax_mfm.base import HostArray, host_array
 
 ROUND_TRIP_TOLERANCE = 0.01
 SOLVER_STEPS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96)
@@ -45,7 +45,9 @@ class HostFlow:
         return cls(model, problem.eager, problem.field_context, problem.ensemble_size)
 
     def with_steps(self, num_steps: int) -> "HostFlow":
-        return replace(self, model=replace(self.model, solver_steps=np.int32(num_steps)))
+        return replace(
+            self, model=replace(self.model, solver_steps=host_array(num_steps, np.int32))
+        )
 
     def finer(self) -> "HostFlow":
         return self.with_steps(2 * int(self.model.solver_steps))

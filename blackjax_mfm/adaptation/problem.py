@@ -144,7 +144,7 @@ def _parse_bounds(bounds: Any, space: Space) -> Bounds | None:
     return Bounds(lower, upper) if np.isfinite([lower, upper]).any() else None  # type: ignore[arg-type]
 
 
-def _start_name(row: int) -> str:
+def _start_name(row: int | np.integer) -> str:
     return f"initial_positions[{row - 1}]" if row else "position"
 
 

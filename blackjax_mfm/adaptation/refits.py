@@ -13,7 +13,7 @@ from blackjax_mfm.adaptation.options import Options
 from blackjax_mfm.adaptation.preconditioning import refit_preconditioner, step_size_factors
 from blackjax_mfm.adaptation.shaping import reshape
 from blackjax_mfm.adaptation.state import AdaptationState, Phase, Tuning
-from blackjax_mfm.base import numpy_rng
+from blackjax_mfm.base import host_array, numpy_rng
 from blackjax_mfm.kernels.local import Preconditioner
 
 ROUND = 12  # steps between refits
@@ -65,8 +65,8 @@ def refit_flow(state: AdaptationState, options: Options) -> AdaptationState:
         tuning=tuning,
         model=shape.model,
         scales=shape.scales,
-        phase=(Phase.TRAINING if done else Phase.SHAPING).value,
-        steady_rounds=steady_rounds,
+        phase=host_array(Phase.TRAINING if done else Phase.SHAPING, np.int32),
+        steady_rounds=host_array(steady_rounds, np.int32),
     )
 
 

@@ -29,5 +29,11 @@ class Rehearsal:
 
     def run(self, program: Callable[..., Any], *args: Any) -> Any:
         lowered = self.eager.lower(program, *args)
-        self.compiler.submit(lowered.compile)
+        self.compiler.submit(_compile, lowered, jax.config.read("jax_enable_x64"))
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), lowered.out_info)
+
+
+def _compile(lowered: jax.stages.Lowered, x64: bool) -> None:
+    # JAX's cache key holds this setting, which a thread does not inherit from a `with`.
+    with jax.enable_x64(x64):
+        lowered.compile()

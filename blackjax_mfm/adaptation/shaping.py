@@ -14,7 +14,7 @@ from blackjax_mfm.adaptation.mixture_fit import CLOSE_FIT, beats_marginals, fit_
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.noncentring_fit import fit_noncentring, uncentred
 from blackjax_mfm.adaptation.options import Options
-from blackjax_mfm.base import HostArray
+from blackjax_mfm.base import HostArray, host_array
 from blackjax_mfm.flows.mixture_field import MixtureField
 from blackjax_mfm.flows.noncentring import NonCentring
 from blackjax_mfm.flows.paths import VariancePreserving
@@ -97,7 +97,7 @@ def reshape(
         whitening=whitening,
         path=path,
         mixture=model.mixture and _field_of(mixture, len(model.mixture.means), path),
-        num_components=np.int32(mixture.size if mixture.size > 1 else 0),
+        num_components=host_array(mixture.size if mixture.size > 1 else 0, np.int32),
     )
     scales = scales if model.mixture else scales._replace(axes=None)
     return Shape(model, scales, float(gains.mean()), float(np.mean(gains > 2)), misfit)
@@ -159,8 +159,8 @@ def _field_of(mixture: Mixture, capacity: int, path: Any) -> MixtureField:
     scales, axes = mixture.principal_axes()
     slots = np.minimum(np.arange(capacity), mixture.size - 1)
     log_weights = np.where(np.arange(capacity) < mixture.size, np.log(mixture.weights)[slots], -1e4)
-    parts: Any = (log_weights, mixture.means[slots], np.log(scales)[slots], axes[slots])
-    return MixtureField(*parts, path=path)
+    parts: Any = (log_weights, mixture.means[slots], np.log(scales)[slots], axes[slots], path)
+    return MixtureField(*parts)
 
 
 def _local_scales(white: Draws, rotate: bool) -> Scales:

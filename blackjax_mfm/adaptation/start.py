@@ -76,7 +76,7 @@ def assemble(
         chains=MALAState(floats(positions), floats(np.zeros(size)), floats(0 * positions)),
         temperature=floats(0),
         base=base,
-        modes=Modes(*map(floats, modes[:-1]), modes.complete),
+        modes=Modes._make([*map(floats, modes[:-1]), modes.complete]),
         tuning=Tuning(
             step_size=floats(options.step_size or 0.5 * dim ** (-1 / 3)),
             num_local_steps=zero + min(options.num_local_steps or _LOCAL_STEPS, 2**30),
@@ -90,12 +90,12 @@ def assemble(
         scales=Scales(
             floats(np.ones(dim)), floats(np.zeros(dim)), floats(np.eye(dim)) if capacity else None
         ),
-        buffer=Buffer(*floats(np.zeros((2, rows, dim))), floats(np.zeros(rows)), zero),
+        buffer=Buffer._make([*floats(np.zeros((2, rows, dim))), floats(np.zeros(rows)), zero]),
         phase=zero + (Phase.TEMPERING if recipe.searches else Phase.TRAINING).value,
         num_steps=zero,
         steady_rounds=zero,
         seed=host_key(key, 1),
-        info=AdaptationInfo(*floats([0, np.nan, np.nan, np.nan]), zero, zero),
+        info=AdaptationInfo._make([*floats([0, np.nan, np.nan, np.nan]), zero, zero]),
     )
 
 

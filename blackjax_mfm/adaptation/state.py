@@ -75,7 +75,7 @@ def push(buffer: Buffer, chains: MALAState) -> Buffer:
     parts = jax.tree.map(
         lambda x, y: jax.lax.dynamic_update_slice_in_dim(x, y, row, 0), buffer[:3], new
     )
-    return Buffer(*parts, num_pushes=buffer.num_pushes + 1)
+    return Buffer._make([*parts, buffer.num_pushes + 1])
 
 
 class AdaptationState(eqx.Module):

@@ -54,7 +54,7 @@ def covering_gaussian(
     if crowded:
         columns = [factor, offsets / 2, np.diag(np.linalg.norm(offsets, axis=1))]
     # QR sums the covariances without squaring their condition numbers.
-    combined = np.linalg.qr(np.concatenate(columns, axis=1).T, mode="r").T
+    combined = np.transpose(np.linalg.qr(np.concatenate(columns, axis=1).T, mode="r"))
     # The number of stages grows as sqrt(dim) times the log of the widening.
     return mean, combined * np.sqrt(1 + 8 / np.sqrt(dim))
 

@@ -11,8 +11,8 @@ from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.probe import ROUND_TRIP_TOLERANCE, HostFlow
 from blackjax_mfm.adaptation.problem import Problem
 from blackjax_mfm.adaptation.start import start
-from blackjax_mfm.adaptation.state import AdaptationInfo, AdaptationState, Phase
-from blackjax_mfm.base import host_key, numpy_rng
+from blackjax_mfm.adaptation.state import AdaptationInfo, AdaptationState, Buffer, Phase
+from blackjax_mfm.base import host_array, host_key, numpy_rng
 from blackjax_mfm.diagnostics.importance import effective_fraction, weight_spread
 
 MAX_STAGES = 600
@@ -59,7 +59,7 @@ def advance(run: Warmup, problem: Problem, num_steps: int | None) -> Warmup:
     if taken == num_steps or state.phase == Phase.FROZEN:
         return freeze(run, problem)
     if num_steps is not None:
-        rate = np.asarray(1 - taken / num_steps, problem.space.dtype)
+        rate = host_array(1 - taken / num_steps, problem.space.dtype)
         state = replace(state, trainer=state.trainer._replace(rate=rate))
     elif taken == MAX_STAGES and state.temperature < 1:
         run = _cut_tempering_short(run, problem)
@@ -94,25 +94,24 @@ def freeze(run: Warmup, problem: Problem) -> Warmup:
     if run.state.phase == Phase.TRAINING and run.training_steps:
         run = _review(run, problem, may_stop=False)
     model = run.best_model if np.isfinite(run.best_spread) else run.state.model
-    state = replace(run.state, model=model, phase=np.int32(Phase.FROZEN))
+    state = replace(run.state, model=model, phase=host_array(Phase.FROZEN, np.int32))
     run = with_final_solver(run._replace(state=state), problem)
 
     # Each flow move leaves a share of the chains where adaptation put them.
-    left, rates = 1.0, []
+    left = 1.0
+    rates: list[float] = []
     while left > 1e-4 and len(rates) < 24:
         run = _step(run, problem)
         jump = 1 - np.sqrt(1 - run.state.tuning.flow_step_size**2)
-        rates.append(run.state.info.flow_acceptance_rate * jump)
+        rates.append(float(run.state.info.flow_acceptance_rate * jump))
         left *= 1 - min(rates[-1], 0.8)
     # The better the flow mixes, the less the local steps have to do.
     tuning = run.state.tuning
     if not problem.options.num_local_steps:
-        count: Any = np.int32(np.clip(np.ceil(1.5 / max(np.mean(rates[-4:]), 0.1) ** 2), 2, 8))
+        count: Any = np.int32(np.clip(np.ceil(1.5 / np.fmax(np.mean(rates[-4:]), 0.1) ** 2), 2, 8))
         tuning = tuning._replace(num_local_steps=count)
     # What only further training would need is dropped.
-    buffer = run.state.buffer._make(
-        [*(np.asarray(x)[:0] for x in run.state.buffer[:3]), np.int32(0)]
-    )
+    buffer = Buffer._make([*(np.asarray(x)[:0] for x in run.state.buffer[:3]), np.int32(0)])
     state = replace(run.state, tuning=tuning, buffer=buffer)
     return run._replace(state=state, is_done=np.array(True))
 
@@ -133,7 +132,7 @@ def _cut_tempering_short(run: Warmup, problem: Problem) -> Warmup:
     values, scores = (part.astype(dtype) for part in evaluate(np.asarray(state.chains.position)))
     chains = state.chains._replace(logdensity=values, logdensity_grad=scores)
     return run._replace(
-        state=replace(state, chains=chains, temperature=np.ones((), dtype)),
+        state=replace(state, chains=chains, temperature=host_array(1, dtype)),
         reached_temperature=np.array(float(state.temperature)),
         evaluations=run.evaluations + evaluate.count,
     )
@@ -167,8 +166,8 @@ def _review(run: Warmup, problem: Problem, may_stop: bool) -> Warmup:
     budget = 800 / (1 + problem.space.dim / 64)
     is_enough = ess > _ENOUGH_ESS or (not run.training_steps and spread < _UNTRAINED_SPREAD)
     if may_stop and (is_enough or stalls >= len(_RATES) or run.training_steps >= budget):
-        state = replace(state, phase=np.int32(Phase.FROZEN))
+        state = replace(state, phase=host_array(Phase.FROZEN, np.int32))
     elif may_stop:
-        rate = np.asarray(_RATES[stalls], problem.space.dtype)
+        rate = host_array(_RATES[stalls], problem.space.dtype)
         state = replace(state, trainer=state.trainer._replace(rate=rate))
     return run._replace(state=state, stalls=stalls, evaluations=run.evaluations + evaluate.count)

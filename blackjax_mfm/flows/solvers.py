@@ -22,7 +22,7 @@ class AbstractSolver(eqx.Module):
         """From time 0 to 1, or back. A solve that fails gives something that is not finite."""
         sign = jnp.where(backward, -1, 1).astype(start.dtype)
 
-        def rates(progress: Scalar, state: tuple[Vector, Scalar], _: Any) -> tuple[Vector, Scalar]:
+        def rates(progress: Any, state: tuple[Vector, Scalar], _: Any) -> tuple[Vector, Scalar]:
             time = jnp.where(backward, 1 - progress, progress).astype(start.dtype)
             velocity, divergence = dynamics(time, state[0])
             return sign * velocity.astype(start.dtype), sign * divergence.astype(start.dtype)

@@ -147,4 +147,4 @@ def _with_arrays(template: Any, arrays: list[Any]) -> Any:
             f"the {type(template).__name__} passed has arrays shaped {shapes}, "
             f"but the stored ones are {stored}"
         )
-    return eqx.combine(treedef.unflatten(arrays), rest)
+    return eqx.combine(jax.tree.unflatten(treedef, arrays), rest)

@@ -126,7 +126,7 @@ def _move_locally(
     structure = jax.tree.structure(state.position)
 
     def like_state(tree: Any) -> Any:
-        return structure.unflatten(jax.tree.leaves(tree))
+        return jax.tree.unflatten(structure, jax.tree.leaves(tree))
 
     def flat_logdensity(coordinates: Vector) -> Scalar:
         position, log_det = space.constrain(coordinates)

@@ -75,7 +75,7 @@ def state_at(
     reference: Vector, image: PyTree, log_det: Scalar, logdensity_fn: LogDensityFn, like: FlowState
 ) -> FlowState:
     """The state at the image of `reference`, with the tree structure and types of `like`."""
-    position = jax.tree.structure(like.position).unflatten(jax.tree.leaves(image))
+    position = jax.tree.unflatten(jax.tree.structure(like.position), jax.tree.leaves(image))
     logdensity, gradient = jax.value_and_grad(guarded(logdensity_fn))(position)
     preimage = Preimage(Space.of(position).flatten(position), reference, log_det)
     pushed = FlowState(position, logdensity, gradient, preimage)

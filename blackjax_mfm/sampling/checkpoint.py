@@ -52,7 +52,9 @@ class Checkpoint:
                 f"checkpoint must name a file in a folder you can write to, got {path}"
             )
         self.call = _describe_call(key, problem, num_steps)
-        self.due, self.phase, self.saved = 0.0, None, None
+        self.due = 0.0
+        self.phase: tuple[int, bool] | None = None
+        self.saved: Run | None = None
 
     def load(self) -> Run | None:
         if not self.path.exists():
@@ -64,10 +66,10 @@ class Checkpoint:
         names = [_name(path) for path, _ in named]
         if set(names) != {name for name in arrays if name.startswith("warmup.")}:
             raise self._mismatch("was made with another optimizer or field")
-        stored = treedef.unflatten(arrays[name] for name in names)
+        stored = jax.tree.unflatten(treedef, [arrays[name] for name in names])
         optimizer = jax.tree.structure(template.state.trainer.optimizer_state)
         restored = _with_optimizer_state(
-            stored, optimizer.unflatten(stored.state.trainer.optimizer_state)
+            stored, jax.tree.unflatten(optimizer, stored.state.trainer.optimizer_state)
         )
         steps: list[Step] = []
         for part in content["draws"]:
@@ -149,7 +151,7 @@ def _describe_call(key: PRNGKeyArray, problem: Problem, num_steps: int | None) -
 
 def _blank_warmup(problem: Problem) -> warmup.Warmup:
     """A run with the right tree structure, whose arrays are then replaced."""
-    dim, key = problem.space.dim, host_key(np.zeros(1, np.uint32))  # type: ignore[arg-type]
+    dim, key = problem.space.dim, host_key(np.zeros(1, np.uint32))
     positions = np.zeros((problem.ensemble_size, dim))
     state = assemble(key, problem, Modes.empty(dim), positions, positions[0], np.eye(dim))
     return warmup.wrap(key, state, 0)

@@ -12,7 +12,7 @@ from blackjax_mfm.diagnostics import importance
 from blackjax_mfm.sampling.draws import Step
 
 _DRAWS = 4096
-_GOOD_ACCEPTANCE = 0.7  # half the draws then give an error under 0.01
+_GOOD_ESS = 0.7  # half the draws then give an error under 0.01
 _ROUND_TRIPS = 512
 _HEAVY_ESS, _HEAVY_PARETO_K = 0.1, 0.5
 
@@ -31,9 +31,10 @@ def estimate(
     rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, survey: Step
 ) -> Evidence:
     num_chains, num_draws, dim = survey.coordinates.shape
-    count = _DRAWS // 2 if survey.acceptance_rate.mean() > _GOOD_ACCEPTANCE else _DRAWS
+    trial = flow.weigh(rng.normal(size=(_ROUND_TRIPS, dim)), evaluate)
+    round_trip = flow.round_trip_error(trial)
+    count = _DRAWS // 2 if importance.effective_fraction(trial.log_weights) > _GOOD_ESS else _DRAWS
     references = rng.normal(size=(count, dim))
-    round_trip = flow.round_trip_error(flow.weigh(references[:_ROUND_TRIPS], evaluate))
     # The evidence is more sensitive to the solver than the chains are.
     fine = flow.finer()
     draws = fine.weigh(references, evaluate)

@@ -1,0 +1,175 @@
+"""Markdown from the recorded runs. Each public function fills the block of its name."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from benchmarks import results
+from benchmarks.report import published
+from benchmarks.suites import paper as paper_suite
+from benchmarks.suites import peers as peers_suite
+
+METHOD_NAMES = {"mfm": "blackjax_mfm", "flowmc": "flowMC", "smc": "tempered SMC", "nuts": "NUTS"}
+_QUALITY = ("mean_logdensity", "ksd_u", "ksd_v", "mmd")
+_JIT_STAGES = ("trace_seconds", "lower_seconds", "compile_seconds")
+
+
+def finished(suite: str, **conditions: Any) -> list[dict[str, Any]]:
+    """Each finished run that meets `conditions`, as one flat dict."""
+    return [
+        record["case"] | {"peak_rss_mb": record["peak_rss_mb"]} | record["result"]
+        for record in results.load(suite)
+        if record["status"] == "ok" and conditions.items() <= record["case"].items()
+    ]
+
+
+def machine() -> str:
+    described = results.load("peers")[-1]["machine"]
+    versions = ", ".join(f"{name} {version}" for name, version in described["versions"].items())
+    return f"{described['cores']} cores of {described['cpu']}, no GPU; {versions}."
+
+
+def headline() -> str:
+    summary = peers_suite.summarise(results.load("peers"))
+    rows, ratios = [], []
+    for target in peers_suite.TARGETS:
+        seconds = [summary.get((target, m), {}).get("seconds_to_10k") for m in METHOD_NAMES]
+        ratio = seconds[0] and seconds[1] and seconds[1] / seconds[0]
+        ratios += [ratio] if ratio else []
+        rows.append([target, *(round(s) if s else "never" for s in seconds), _times(ratio)])
+    rows.append(["geometric mean", *[""] * 4, _times(np.exp(np.mean(np.log(ratios))))])
+    return _table(["Target", *METHOD_NAMES.values(), "flowMC / ours"], rows)
+
+
+def peers() -> str:
+    summary = peers_suite.summarise(results.load("peers"))
+    columns = {
+        "Seeds": "seeds",
+        "Weight error": "weight_error",
+        "log Z error": "log_evidence_error",
+        "Evaluations": "evaluations",
+        "Peak MB": "peak_rss_mb",
+        "Setup s": "setup_seconds",
+        "Drawing s": "production_seconds",
+        "ESS": "ess",
+    }
+    rows = [
+        [target, name, *(summary[target, method][key] for key in columns.values())]
+        for target in peers_suite.TARGETS
+        for method, name in METHOD_NAMES.items()
+        if (target, method) in summary
+    ]
+    return _table(["Target", "Method", *columns], rows)
+
+
+def flows() -> str:
+    rows = []
+    for target in peers_suite.TARGETS:
+        runs = [run["diagnostics"] for run in finished("peers", method="mfm", target=target)]
+        medians = (_median(runs, key) for key in ("flow_ess", "flow_acceptance_rate", *_JIT_STAGES))
+        rows.append([target, *medians, sum(bool(run["warnings"]) for run in runs)])
+    header = ["Flow ESS", "Flow acceptance", "Tracing s", "Lowering s", "XLA s", "Runs warned"]
+    return _table(["Target", *header], rows)
+
+
+def defaults() -> str:
+    keys = ("flow_ess", "weight_error", "chain_mean_logdensity", "seconds")
+    rows = [
+        [target, *(_median(finished("defaults", target=target), key) for key in keys)]
+        for target in dict.fromkeys(run["target"] for run in finished("defaults"))
+    ]
+    return _table(["Target", "Flow ESS", "Weight error", "Mean log density", "Seconds"], rows)
+
+
+def paper() -> str:
+    """Our figure, then the published one in brackets."""
+    rows = []
+    for target in paper_suite.SETTINGS:
+        for run in finished("paper", target=target, method="paper"):
+            variant = _variant(run)
+            steps = 10_000 if target in ("allen-cahn", "cox") else run["steps"]
+            theirs = published.ROWS[target, steps, variant]
+            cells = [
+                f"{_cell(run[key])} ({_cell(figure[0])} ± {figure[1]:.2g})" if figure else None
+                for key, figure in zip((*_QUALITY, "seconds"), theirs, strict=True)
+            ]
+            rows.append([target, f"K = {run['steps']}, {variant}", *cells])
+        runs = finished("paper", target=target, method="default") or [
+            run | {"seconds": run["adaptation_seconds"]}
+            for run in finished("defaults", target=target)
+        ]
+        rows.append([target, "**defaults**", *(_median(runs, k) for k in (*_QUALITY, "seconds"))])
+    return _table(["Target", "Run", "Mean log density", "KSD U", "KSD V", "MMD", "Seconds"], rows)
+
+
+def pines() -> str:
+    rows = [
+        [
+            run["seed"],
+            "{log_evidence:.2f} ± {log_evidence_error:.2f}".format(**run["diagnostics"]),
+            run["chain_mean_logdensity"],
+            run["diagnostics"]["flow_acceptance_rate"],
+            run["seconds"],
+            run["peak_rss_mb"],
+            len(run["warnings"]),
+        ]
+        for run in finished("paper", target="cox", method="default")
+    ]
+    header = ["Mean log density", "Flow acceptance", "Seconds", "Peak MB", "Warnings"]
+    return _table(["Seed", "log Z", *header], rows)
+
+
+def scaling() -> str:
+    rows = []
+    for run in finished("scaling", kind="sample"):
+        sizes = [run["dim"], run.get("rows"), run.get("num_chains", 256), run.get("num_samples", 100)]
+        rows.append([*sizes, run["seconds"], run["compile_seconds"], run["peak_rss_mb"]])
+        if again := run.get("second_call"):
+            rows.append(["again", *sizes[1:], again["seconds"], again["compile_seconds"], None])
+    return _table(["Dimension", "Rows", "Chains", "Draws", "Seconds", "XLA s", "Peak MB"], rows)
+
+
+def divergence() -> str:
+    rows = []
+    for run in finished("scaling", kind="divergence"):
+        ours, autodiff = run["closed_form_seconds"], run["autodiff_seconds"]
+        rows.append([run["dim"], 1e6 * ours, 1e6 * autodiff, _times(autodiff / ours)])
+    return _table(["Dimension", "Closed form, µs", "Autodiff, µs", "Ratio"], rows)
+
+
+def discrepancies() -> str:
+    runs = finished("scaling", kind="discrepancies")
+    rows = [[run["draws"], run["seconds"], run["peak_rss_mb"]] for run in runs]
+    return _table(["Draws", "Seconds for KSD and MMD", "Peak MB"], rows)
+
+
+def _variant(run: dict[str, Any]) -> str:
+    if run.get("exact_draws"):
+        return "exact draws"
+    local_steps = "K" if run["local_steps"] == run["steps"] else run["local_steps"]
+    return f"k_Q = {local_steps}" + ", Hutchinson" * (run.get("divergence") == "hutchinson")
+
+
+def _median(runs: list[dict[str, Any]], key: str) -> float | None:
+    values = [run[key] for run in runs if run[key] is not None]
+    return float(np.median(values)) if values else None
+
+
+def _times(ratio: float | None) -> str | None:
+    return f"{ratio:.1f}×" if ratio else None
+
+
+def _cell(value: Any) -> str:
+    if value is None or isinstance(value, str):
+        return "–" if value is None else value
+    if isinstance(value, int) or abs(value) >= 1000 or value == 0:
+        return f"{value:,.0f}"
+    if abs(value) < 0.01:
+        return f"{value:.1e}".replace("e-0", "e-")
+    return f"{value:.4g}" if abs(value) >= 50 else f"{value:.3g}"
+
+
+def _table(header: list[str], rows: Iterable[list[Any]]) -> str:
+    lines = [header, ["---"] * len(header), *([_cell(value) for value in row] for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
