@@ -15,19 +15,16 @@ settings.load_profile("fixed")
 
 
 def pytest_configure(config):
-    """Quick tests run their programs once or twice, so optimising them is wasted."""
+    """Most of the suite's time is compilation, so workers share one cache of it."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # Quick tests run their programs once or twice, so optimising them is wasted.
     if config.option.markexpr == "not slow":
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-
-
-@pytest.fixture(scope="session", autouse=True)
-def compilation_cache():
-    """Most of the suite's time is compilation, and many tests compile the same programs."""
-    with tempfile.TemporaryDirectory() as folder:
-        if jax.config.jax_compilation_cache_dir is None:
-            jax.config.update("jax_compilation_cache_dir", folder)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-        yield
 
 
 @pytest.fixture(autouse=True)

@@ -45,6 +45,7 @@ def test_adapt_then_sample(two_modes):
     assert_expectation(draws.swapaxes(0, 1)[..., 0] < -1, 0.7)
 
 
+@pytest.mark.slow
 def test_flow_matching_alone_learns_two_modes(two_modes):
     warmup = bm.adaptation(two_modes.logdensity_fn, mixture=False)
     (_, parameters), info = warmup.run(KEY, np.zeros(2))
@@ -61,6 +62,7 @@ class Custom(eqx.Module):
         return self.network(jnp.append(x, time))
 
 
+@pytest.mark.slow
 def test_own_field_optimiser_path_base_and_local_kernel(two_modes):
     base = bm.Base(lambda x: -jnp.sum(x**2) / 128, lambda key: 8 * jax.random.normal(key, (2,)))
     warmup = bm.adaptation(
@@ -93,6 +95,7 @@ def test_paper_preset_alternates_single_moves_and_trains_at_every_step():
     assert abs(z_scores(state.position[:, 0] ** 2, 10)) < 4
 
 
+@pytest.mark.slow
 def test_adaptive_mfm_runs_under_scan(two_modes):
     algorithm = bm.adaptive_mfm(two_modes.logdensity_fn)
     state = algorithm.init(jax.random.normal(KEY, (128, 2)), KEY)

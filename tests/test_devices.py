@@ -50,6 +50,7 @@ def test_four_devices(tmp_path, single):
     assert_agrees(sharded, single)
 
 
+@pytest.mark.slow
 def test_two_processes(tmp_path, single):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -125,6 +125,7 @@ def test_bounds_of_every_kind():
     assert_expectation(state.position["tails"].reshape(256, 10, 2), [3, -1])
 
 
+@pytest.mark.slow
 def test_cauchy_prior_with_a_narrow_likelihood():
     result = bm.sample(KEY, lambda x: stats.cauchy.logpdf(x) + stats.norm.logpdf(x, 30, 0.01), 0.0)
     assert result.history.temperature[-1] == 1
@@ -158,6 +159,7 @@ def test_large_constant_shifts_only_the_evidence(two_modes):
     assert_evidence(result, -1e4)
 
 
+@pytest.mark.slow
 def test_ragged_data_in_batches_compiles_each_program_once():
     rng = np.random.default_rng(0)
     groups = [rng.normal(i, 1, size) for i, size in enumerate([3, 40])]
@@ -178,6 +180,7 @@ def test_many_data_rows_are_batched_unasked():
 
 
 @pytest.mark.parametrize(("num_chains", "num_samples"), [(1, 400), (7, 3), (801, 10)])
+@pytest.mark.slow
 def test_any_number_of_chains(num_chains, num_samples):
     result = bm.sample(
         KEY, numbered_normal, np.zeros(10), num_chains=num_chains, num_samples=num_samples

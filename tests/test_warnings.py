@@ -70,6 +70,7 @@ def test_solver_too_coarse():
     ],
     ids=["constant", "position", "cancellation"],
 )
+@pytest.mark.slow
 def test_float32_too_coarse(logdensity_fn):
     assert "Enable x64" in warned(logdensity_fn)
 

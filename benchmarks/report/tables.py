@@ -123,7 +123,12 @@ def pines() -> str:
 def scaling() -> str:
     rows = []
     for run in finished("scaling", kind="sample"):
-        sizes = [run["dim"], run.get("rows"), run.get("num_chains", 256), run.get("num_samples", 100)]
+        sizes = [
+            run["dim"],
+            run.get("rows"),
+            run.get("num_chains", 256),
+            run.get("num_samples", 100),
+        ]
         rows.append([*sizes, run["seconds"], run["compile_seconds"], run["peak_rss_mb"]])
         if again := run.get("second_call"):
             rows.append(["again", *sizes[1:], again["seconds"], again["compile_seconds"], None])

@@ -8,6 +8,8 @@ from blackjax_mfm.base import HostArray
 
 Gaussian = tuple[HostArray, HostArray]  # mean and covariance
 
+_FAMILIES = 32
+
 
 def fit_gaussian(
     draws: Draws, kind: str, frame: tuple[HostArray, HostArray] | None = None
@@ -21,7 +23,9 @@ def fit_gaussian(
         return np.zeros(dim), np.eye(dim)
     if kind == "diagonal" or dim == 1:
         return _Spectrum(draws).truncated(0)
-    train, held = draws.split()
+    # Resampling leaves relatives side by side, so neighbours are held out together.
+    families = draws.chains // max(len(np.unique(draws.chains)) // _FAMILIES, 1)
+    train, held = draws._replace(chains=families).split()
     spectrum = _Spectrum(train)
     ranks = [dim] if kind == "dense" else [0, *(4**i for i in range(6) if 4**i < dim), dim]
     fits = spectrum.log_likelihoods(held, ranks)
@@ -29,7 +33,11 @@ def fit_gaussian(
         fits.append(gaussian_log_prob(held.positions, *_from_scores(train, *frame)))
     best = max(fits, key=lambda fit: np.nan_to_num(fit.mean(), nan=-np.inf))
     shortfalls = (held.mean_and_error(best - fit) for fit in fits)
-    choice = next(i for i, (gap, error) in enumerate(shortfalls) if gap <= 2 * error + 0.01)
+    margin = 0.01
+    if held.logdensities is not None:
+        # Far from Gaussian, a small gain is not worth turning the axes that the field's units use.
+        margin += np.fmin(0.03 * np.var(held.logdensities - best), 0.02 * dim)
+    choice = next(i for i, (gap, error) in enumerate(shortfalls) if gap <= 2 * error + margin)
     if len(fits) > len(ranks) and held.logdensities is not None:
         misfits = [np.var(held.logdensities - fits[i]) for i in (-1, choice)]
         choice = len(ranks) if matches_density(*misfits) else choice

@@ -62,9 +62,9 @@ class HostFlow:
         return _normal_log_probs(references) + log_dets
 
     def round_trip_error(self, draws: Weighed) -> float:
-        """How far the way back disagrees about the flow's log density, on average.
+        """How far the ways out and back are off in the flow's log density, on average.
 
-        It takes twice the steps, because equal steps out and back would cancel their errors.
+        Each is held against a way back of twice the steps, since their errors could cancel.
         Draws that a kernel would reject count for little, and no draw counts for more than 1.
         """
         log_weights = draws.log_weights
@@ -72,7 +72,8 @@ class HostFlow:
             return np.nan
         typical = np.median(log_weights[np.isfinite(log_weights)])
         weights = np.exp(np.minimum(log_weights - typical, 0))
-        errors = np.fmin(np.abs(self.finer().log_probs(draws.positions) - draws.log_probs), 1)
+        both_ways = np.stack([draws.log_probs, self.log_probs(draws.positions)])
+        errors = np.fmin(np.abs(both_ways - self.finer().log_probs(draws.positions)), 1).mean(0)
         return float(weights @ errors / weights.sum())
 
     def calibrated(self, error_of: Callable[["HostFlow"], float], tolerance: float) -> "HostFlow":

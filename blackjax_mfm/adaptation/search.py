@@ -91,10 +91,14 @@ def _screen(
     reach = np.sqrt(np.mean((modes.centres - start) ** 2)) + np.sqrt(np.mean(modes.factors[0] ** 2))
     hubs = np.array([start, landmarks.mean(axis=0)])[rng.integers(2, size=2 * batch)]
     around = hubs + reach * _radii(rng, 0.4, 2, 2 * batch) * rng.normal(size=(2 * batch, dim))
+    # A wide mode's tails hide a narrow one least on the far side of the start.
+    towards = rng.dirichlet(np.ones(len(modes.centres)), 4 * batch) @ (modes.centres - start)
+    beyond = start - rng.uniform(0.2, 1.2, (4 * batch, 1)) * towards
+    beyond += reach * _radii(rng, 0.6, 1.4, 4 * batch) * rng.normal(size=(4 * batch, dim))
     first, second = landmarks[rng.integers(len(landmarks), size=(2, count))]
     in_line = first + rng.uniform(-3, 4, (count, 1)) * (second - first)
     in_line += rng.normal(size=(count, dim)) @ modes.factors[0].T
-    points = np.concatenate([around, in_line, _scatter(rng, start, modes, batch)])
+    points = np.concatenate([around, beyond, in_line, _scatter(rng, start, modes, batch)])
     values, _ = evaluate(points)
     fall = (modes.heights.max() - modes.heights[:, None] + modes.squared_distances(points) / 2).min(
         0

@@ -7,7 +7,7 @@ STANDSTILL = 20  # steps
 _STUCK_SHARE = 0.005
 _ROUND_TRIP_LIMIT = 0.05
 _FAILED_SHARE = 0.02
-_ROUNDING_LIMIT = 0.05  # in log density, or in conditional standard deviations
+_ROUNDING_LIMIT = 0.03  # in log density, or in conditional standard deviations
 _EVIDENCE_ERROR_LIMIT = 0.25
 
 

@@ -14,6 +14,7 @@ from blackjax_mfm.sampling.draws import Step
 _DRAWS = 4096
 _GOOD_ESS = 0.7  # half the draws then give an error under 0.01
 _ROUND_TRIPS = 512
+_SUSPECTS = 16
 _HEAVY_ESS, _HEAVY_PARETO_K = 0.1, 0.5
 
 
@@ -39,6 +40,9 @@ def estimate(
     fine = flow.finer()
     draws = fine.weigh(references, evaluate)
     proposed = draws.log_weights
+    # A solve that steps across the ridge between two modes can fake a huge weight.
+    suspects = np.argsort(-proposed)[:_SUSPECTS]
+    proposed[suspects] = fine.finer().weigh(references[suspects], evaluate).log_weights
     thinned = np.linspace(0, num_draws - 1, max(count // num_chains, 2)).round().astype(int)
     log_probs = fine.log_probs(survey.coordinates[:, thinned].reshape(-1, dim))
     visited = survey.logdensity[:, thinned] - log_probs.reshape(num_chains, -1)
@@ -60,9 +64,13 @@ def estimate(
     gap = gap if gap > max(4 * np.hypot(check[1], bridged[1]), 0.05) else 0.0
 
     some = Weighed._make(part[: _ROUND_TRIPS // 2] for part in draws)
-    solver_bias = round_trip / 2 if method == "annealing" else fine.round_trip_error(some)
+    # A round-trip error is the mean of two directions, and their biases can add up.
+    solver_bias = round_trip if method == "annealing" else 2 * fine.round_trip_error(some)
     rounding = np.finfo(survey.logdensity.dtype).eps * (np.abs(survey.logdensity).mean() + dim)
-    error = float(np.linalg.norm([best[1], solver_bias, rounding]))
+    # The chains' own solver error matters as far as the weights vary.
+    chain_bias = 2 * round_trip * np.fmin(importance.weight_spread(proposed), 1)
+    unseen = 1 / count  # mass too rare for any draw to have shown it
+    error = float(np.linalg.norm([best[1], solver_bias, chain_bias, unseen, rounding]))
     return Evidence(best[0], error, method, float(gap), ess, pareto_k, round_trip)
 
 
