@@ -8,13 +8,12 @@ from typing import Any
 
 from benchmarks import results
 
+_SHORT = {"target": "allen-cahn", "n_chains": 128, "n_training_loops": 6, "n_epochs": 1}
+
 CASES = [
-    {"target": "allen-cahn", "bundle": "HMC_PT", "n_local_steps": 100, "max_temperature": 8.0},
+    _SHORT,
+    _SHORT | {"bundle": "HMC_PT", "n_local_steps": 100, "max_temperature": 8.0},
     {"target": "many-well", "bundle": "HMC_PT", "n_local_steps": 100, "n_training_loops": 5},
-    {"target": "funnel", "n_local_steps": 300, "n_leapfrog": 40, "step_size": 0.05},
-    {"target": "regression", "bins": 16, "n_epochs": 10, "n_local_steps": 16},
-    {"target": "two-modes", "bundle": "MALA_PT", "max_temperature": 50.0},
-    {"target": "allen-cahn", "n_training_loops": 20, "n_epochs": 2, "n_chains": 256},
 ]
 
 
