@@ -40,7 +40,7 @@ def mixture_of_regressions(num_rows: int = 4000) -> Target:
     )
 
 
-def log_evidence(target: Target, num_draws: int = 16_384) -> tuple[float, float]:
+def log_evidence(target: Target, num_draws: int = 65_536) -> tuple[float, float]:
     """Log Z and its standard error, by importance sampling from a Laplace fit to one mode."""
     score, hessian = map(
         jax.jit, (jax.grad(target.logdensity_fn), jax.hessian(target.logdensity_fn))

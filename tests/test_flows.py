@@ -150,3 +150,10 @@ def test_score_field_starts_still_and_then_follows_the_score():
 def test_solver_out_of_steps_gives_nan():
     flow = Flow.create(np.zeros(2), Linear(5 * jnp.eye(2)), solver=flows.AdaptiveSteps(max_steps=2))
     assert np.isnan(flow.forward(np.ones(2))[1])
+
+
+def test_methods_go_under_plain_jit_each_with_its_own_flow():
+    for mean in (0.0, 3.0):
+        whitening = Whitening.from_moments([mean], [1.0])
+        log_prob = jax.jit(Flow.create(0.0, whitening=whitening).log_prob)
+        assert log_prob(0.0) == pytest.approx(-(mean**2 + np.log(2 * np.pi)) / 2)

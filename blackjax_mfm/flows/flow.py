@@ -43,6 +43,10 @@ class Flow(eqx.Module):
     def __check_init__(self) -> None:
         check_choice("divergence", self.divergence, get_args(Divergence))
 
+    def __hash__(self) -> int:
+        # `jax.jit(flow.log_prob)` hashes the flow, and arrays have no hash.
+        return id(self)
+
     @classmethod
     def create(
         cls,
