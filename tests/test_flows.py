@@ -154,6 +154,6 @@ def test_solver_out_of_steps_gives_nan():
 
 def test_methods_go_under_plain_jit_each_with_its_own_flow():
     for mean in (0.0, 3.0):
-        whitening = Whitening.from_moments([mean], [1.0])
+        whitening = flows.Whitening.from_moments([mean], [1.0])
         log_prob = jax.jit(Flow.create(0.0, whitening=whitening).log_prob)
         assert log_prob(0.0) == pytest.approx(-(mean**2 + np.log(2 * np.pi)) / 2)

@@ -60,7 +60,8 @@ def _neglected_mass(modes: Modes, draws: HostArray, log_evidence: float) -> floa
 
 def _rounding_error(rng: np.random.Generator, evaluate: Evaluator, points: HostArray) -> float:
     """By how much the float type blurs the log density at typical points."""
-    values, gradients = evaluate(points)
+    values, raw_gradients = evaluate.raw(points)
+    gradients = np.where(np.isfinite(raw_gradients), raw_gradients, 0)
     widths = 0.7 / np.median(np.abs(gradients), axis=0)
     widths = np.fmin(widths, points.std(axis=0) + np.abs(np.spacing(points)).max(axis=0))
     from_value = np.median(np.abs(np.spacing(values.astype(points.dtype))))
@@ -69,8 +70,10 @@ def _rounding_error(rng: np.random.Generator, evaluate: Evaluator, points: HostA
     nudge = 0.1 * widths * rng.normal(size=points.shape) / np.sqrt(points.shape[1])
     nudge /= np.maximum(1, 5 * np.linalg.norm(nudge * gradients, axis=1, keepdims=True))
     nearby = (points + nudge).astype(points.dtype)
-    nearby_values, nearby_gradients = evaluate(nearby)
-    predicted = ((nearby.astype(float) - points) * (gradients + nearby_gradients)).sum(axis=1) / 2
+    nearby_values, nearby_gradients = evaluate.raw(nearby)
+    # Without a finite gradient there is no prediction, and so no evidence of noise.
+    slopes = (raw_gradients + nearby_gradients) / 2
+    predicted = ((nearby.astype(float) - points) * slopes).sum(axis=1)
     errors = np.abs(nearby_values - values - predicted)
     from_noise = np.where(np.isfinite(errors), errors, 0).clip(max=0.3).mean()
     return float(max(from_value, from_position, from_noise))
