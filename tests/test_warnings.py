@@ -13,7 +13,7 @@ from blackjax_mfm.adaptation import refits, warmup
 from blackjax_mfm.adaptation.options import resolve
 from blackjax_mfm.adaptation.probe import HostFlow
 from blackjax_mfm.adaptation.problem import Problem
-from blackjax_mfm.sampling import evidence
+from blackjax_mfm.sampling import annealing, evidence
 from blackjax_mfm.sampling.draws import Step
 
 KEY = jax.random.key(0)
@@ -79,12 +79,13 @@ def test_hutchinson_is_flagged(two_modes):
     assert "Hutchinson" in warned(two_modes.logdensity_fn, divergence="hutchinson")
 
 
+@pytest.mark.parametrize("solver", [None, bm.flows.FixedSteps(2)], ids=["shortcut", "solved"])
 @pytest.mark.parametrize("converged", [True, False])
-def test_heavy_weights_are_annealed_and_check_the_chains(converged):
+def test_heavy_weights_are_annealed_and_check_the_chains(converged, solver):
     # An untrained flow is a standard normal, far from this target.
     target = bm.targets.gaussian_mixture([[3.0, 2.0]], 0.6, 1.0)
-    problem = Problem.build(target.logdensity_fn, np.zeros(2), resolve({}))
-    flow = HostFlow.of(warmup.begin(KEY, problem).state.model, problem)
+    problem = Problem.build(target.logdensity_fn, np.zeros(2), resolve({"solver": solver}))
+    flow = HostFlow.as_sampled(KEY, warmup.begin(KEY, problem).state.model, problem)
     x = target.sample(KEY, 256 * 16) if converged else jax.random.normal(KEY, (256 * 16, 2))
     values = jax.vmap(target.logdensity_fn)(x)
     survey = Step(np.reshape(x, (256, 16, 2)), np.reshape(values, (256, 16)), *[None] * 4)
@@ -95,7 +96,7 @@ def test_heavy_weights_are_annealed_and_check_the_chains(converged):
     if converged:
         assert abs(estimate.log_evidence) < 4 * estimate.log_evidence_error < 0.3
         weights = np.exp(
-            evidence.anneal(np.random.default_rng(1), flow, problem.evaluator(), 2, 400)
+            annealing.anneal(np.random.default_rng(1), flow, problem.evaluator(), 2, 400)
         )
         assert abs(z_scores(weights, 1)) < 4 and weights.std() < 2
 

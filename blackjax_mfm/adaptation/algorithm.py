@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from blackjax_mfm.adaptation import flow_matching, refits
-from blackjax_mfm.adaptation.execution import Eager, Traced
+from blackjax_mfm.adaptation.execution import Runner
 from blackjax_mfm.adaptation.moves import Mover
 from blackjax_mfm.adaptation.problem import Problem
 from blackjax_mfm.adaptation.rehearsal import Rehearsal
@@ -20,7 +20,7 @@ _STAGE_STEPS = 8, 16  # local steps at each temperature; MALA slows as the cube 
 _FLOW_ACCEPTANCE = 0.25  # below this, the flow move shortens its step
 
 
-def step(key: PRNGKeyArray, state: State, problem: Problem, runner: Eager | Traced) -> State:
+def step(key: PRNGKeyArray, state: State, problem: Problem, runner: Runner) -> State:
     """The next state, which carries the step's `info`."""
     recipe, stages, when = problem.options.recipe, _Stages(key, problem, runner), runner.when
     nothing = state.temperature * np.nan
@@ -48,25 +48,26 @@ def step(key: PRNGKeyArray, state: State, problem: Problem, runner: Eager | Trac
     return state
 
 
-def rehearse(state: State, problem: Problem, training: bool) -> None:
-    """Start compiling the programs of the moves, or those of training."""
+def rehearse(state: State, problem: Problem, phase: Phase) -> None:
+    """Start compiling the programs that `phase` is the first to need."""
     if problem.options.mesh is not None or not problem.options.recipe.searches:
         return
     with Rehearsal(problem.eager) as runner:
-        stages = _Stages(state.seed, problem, runner)  # type: ignore[arg-type]
-        if training:
-            state = stages.train(state)
-        else:
-            stages.restate(state)
-            stages.move_locally(state)
-        stages.move_by_flow(state)
+        stages = _Stages(state.seed, problem, runner)
+        needed = {
+            Phase.TEMPERING: (stages.move_locally, stages.restate),
+            Phase.SHAPING: (stages.remember, stages.move_by_flow),
+            Phase.TRAINING: (stages.train, stages.move_by_flow),
+        }
+        for stage in needed[phase]:
+            state = stage(state)
 
 
 @dataclass(frozen=True)
 class _Stages:
     key: PRNGKeyArray
     problem: Problem
-    runner: Eager | Traced
+    runner: Runner
 
     @property
     def mover(self) -> Mover:
@@ -123,13 +124,15 @@ class _Stages:
         return self.runner.on_host(lambda old: refits.refit_flow(old, self.problem.options), state)
 
     def restate(self, state: State) -> State:
-        options = self.problem.options
+        options, positions = self.problem.options, state.chains.position
         chains, temperature = self.runner.run(
             heat_step,
             self.key,
-            self.mover.density(state),
+            self.mover.density(state).base,
+            state.temperature,
             self.problem.placement,
-            state.chains.position,
+            positions,
+            self.mover.evaluate(positions),
             options.target_ess,
             options.recipe.searches,
         )

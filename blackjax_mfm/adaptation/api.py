@@ -57,7 +57,7 @@ def adaptation(
         state = jax.device_put(
             Eager().run(_user_states, problem.density, problem.placement.batch_size, positions)
         )
-        results = AdaptationResults(state, parameters_of(progress.state, problem))
+        results = AdaptationResults(state, parameters_of(progress, problem))
         return results, jax.device_put(progress.history)
 
     return AdaptationAlgorithm(run)
@@ -107,13 +107,17 @@ def adaptive_mfm(logdensity_fn: LogDensityFn, **options: Any) -> AdaptiveAlgorit
     def parameters(state: AdaptationState) -> dict[str, Any]:
         problem = problem_of(state)
         run = warmup.wrap(host_key(np.asarray(state.seed), 0), jax.device_get(state), 0)
-        return parameters_of(warmup.with_final_solver(run, problem).state, problem)
+        return parameters_of(warmup.with_final_solver(run, problem), problem)
 
     return AdaptiveAlgorithm(init, step, parameters)
 
 
-def parameters_of(state: AdaptationState, problem: Problem) -> dict[str, Any]:
+def parameters_of(run: warmup.Warmup, problem: Problem) -> dict[str, Any]:
     """The keyword arguments of `mfm`."""
+    if problem.takes_shortcut(run.state.model):
+        # Without the mesh, since only one of several processes may be asking.
+        run = warmup.with_final_solver(run, problem.without_mesh())
+    state = run.state
     parameters = jax.device_put(state.tuning)._asdict()
     parameters["num_local_steps"] = int(state.tuning.num_local_steps)
     parameters["flow"] = state.model.frozen_flow(problem.logdensity_fn, problem.space)

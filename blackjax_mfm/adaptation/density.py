@@ -15,9 +15,11 @@ from blackjax_mfm.adaptation.execution import Eager, Placement, effort
 from blackjax_mfm.base import HostArray, LogDensityFn, Points, Scalar, Vector
 from blackjax_mfm.flows.space import Space
 
-_EVALUATION_BATCH = 32
+_SMALL_BATCH = 32
 _CHEAP_ELEMENTS = 256
 _BATCH_ELEMENTS = 2**21  # a batch's largest intermediate array; this much stays in cache
+
+Evaluated = tuple[Float[Array, " points"], Points]  # values and gradients
 
 
 @dataclass(frozen=True)
@@ -97,19 +99,24 @@ class FlatDensity(eqx.Module):
 class Evaluator:
     """Values and gradients at any number of points, for code on the host. Counts them."""
 
-    def __init__(self, density: FlatDensity, placement: Placement, runner: Eager) -> None:
+    def __init__(
+        self, density: FlatDensity, placement: Placement, runner: Eager, large_batch: int
+    ) -> None:
         self.density = density
         self.runner = runner
         self.placement = placement
+        self.large_batch = large_batch  # the ensemble's size, which is compiled in any case
         self.count = 0
 
     def raw(self, points: HostArray) -> tuple[HostArray, HostArray]:
         with np.errstate(over="ignore"):
             typed = points.astype(self.density.space.dtype)
-        padded = np.concatenate([typed, typed[-1:].repeat(-len(typed) % _EVALUATION_BATCH, 0)])
+        num_large, rest = divmod(len(typed), self.large_batch)
+        sizes = [self.large_batch] * num_large + [_SMALL_BATCH] * -(-rest // _SMALL_BATCH)
+        padded = np.concatenate([typed, typed[-1:].repeat(-rest % _SMALL_BATCH, 0)])
         results = [
-            self.runner.run(_evaluate, self.density, self.placement, batch)
-            for batch in np.split(padded, len(padded) // _EVALUATION_BATCH)
+            self.runner.run(evaluate_batch, self.density, self.placement, batch)
+            for batch in np.split(padded, np.cumsum(sizes[:-1], dtype=int))
         ]
         self.count += len(padded)
         values, gradients = (
@@ -125,10 +132,17 @@ class Evaluator:
 
 
 @effort("medium", calls_density=True)
-def _evaluate(
-    density: FlatDensity, placement: Placement, points: Points
-) -> tuple[Float[Array, " points"], Points]:
+def evaluate_batch(density: FlatDensity, placement: Placement, points: Points) -> Evaluated:
+    """Other programs take these results, so that a large density compiles in few of them."""
     return placement.map(jax.value_and_grad(density), points)
+
+
+def with_guards(evaluated: Evaluated) -> Evaluated:
+    """What evaluating the `guarded` density would have given."""
+    values, gradients = evaluated
+    usable = jnp.isfinite(values)
+    gradients = jnp.where(usable[:, None] & jnp.isfinite(gradients), gradients, 0)
+    return jnp.where(usable, values, -jnp.inf), gradients
 
 
 def _identity(function: Any) -> Any:

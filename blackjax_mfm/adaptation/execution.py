@@ -89,6 +89,10 @@ class Placement:
 class Runner(Protocol):
     def run(self, program: Callable[..., Any], *args: Any) -> Any: ...
 
+    def when(self, condition: Any, stage: Callable[[State], State], state: State) -> State: ...
+
+    def on_host(self, stage: Callable[[State], State], state: State) -> State: ...
+
 
 @dataclass(frozen=True)
 class Eager:
@@ -101,10 +105,10 @@ class Eager:
     def run(self, program: Callable[..., Any], *args: Any) -> Any:
         if self.mesh is not None:
             args = _map_arrays(self._replicate, args)
-        return _map_arrays(_settle, self._jitted(program)(*_partition(args)))
+        return _map_arrays(_settle, self._jitted(program)(*partition(args)))
 
     def lower(self, program: Callable[..., Any], *args: Any) -> jax.stages.Lowered:
-        return self._jitted(program).lower(*_partition(args))
+        return self._jitted(program).lower(*partition(args))
 
     def _jitted(self, program: Callable[..., Any]) -> Any:
         level, calls_density = getattr(program, "effort", ("low", False))
@@ -141,11 +145,13 @@ class Traced:
 
 @functools.cache
 def _compiled(program: Callable[..., Any], mesh: Mesh | None, level: Effort) -> Callable[..., Any]:
-    """`program` under jit, with every result whole on every device."""
+    """`program` under jit, with every result whole on every device.
+
+    Not `eqx.filter_jit`, whose lowered programs do not give their result's shapes.
+    """
 
     def gathered(arrays: list[Any], skeleton: Any) -> Any:
-        treedef, constants = skeleton
-        result = program(*treedef.unflatten(eqx.combine(arrays, list(constants))))
+        result = program(*combine(arrays, skeleton))
         if mesh is None:
             return result
         return jax.lax.with_sharding_constraint(result, NamedSharding(mesh, PartitionSpec()))
@@ -155,11 +161,16 @@ def _compiled(program: Callable[..., Any], mesh: Mesh | None, level: Effort) -> 
     return jax.jit(gathered, static_argnums=1, compiler_options=options)
 
 
-def _partition(args: PyTree) -> tuple[list[Any], Any]:
-    """As `eqx.filter_jit` does, whose lowered programs do not give their result's shapes."""
+def partition(args: PyTree) -> tuple[list[Any], Any]:
+    """The arrays, and a hashable skeleton that holds all else."""
     leaves, treedef = jax.tree.flatten(args)
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     return arrays, (treedef, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves))
+
+
+def combine(arrays: list[Any], skeleton: Any) -> PyTree:
+    treedef, constants = skeleton
+    return treedef.unflatten(eqx.combine(arrays, list(constants)))
 
 
 @functools.cache

@@ -72,7 +72,8 @@ def train(
     model = dataclasses.replace(model, is_trained=model.is_trained | True)
     batches = runner.run(_draw_batches, key, model.pruned(), examples, scales, options.recipe)
     settings = (density, placement, options.optimizer, options.recipe)
-    weights, trainer, loss = runner.run(_descend, model, trainer, batches, scales, *settings)
+    learner = dataclasses.replace(model, mixture=None)  # the batches have it taken off already
+    weights, trainer, loss = runner.run(_descend, learner, trainer, batches, scales, *settings)
     network = dataclasses.replace(model.network, weights=weights)
     return dataclasses.replace(model, network=network), trainer, loss
 

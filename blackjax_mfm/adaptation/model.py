@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from blackjax_mfm.adaptation import noncentring_fit
+from blackjax_mfm.adaptation.execution import combine, partition
 from blackjax_mfm.adaptation.options import Options
 from blackjax_mfm.base import LogDensityFn, Scalar, Vector, host_array
 from blackjax_mfm.flows.closed_form_field import ClosedFormField
@@ -33,16 +34,12 @@ class Network(eqx.Module):
 
     @classmethod
     def of(cls, field: Field | None) -> "Network":
-        leaves, treedef = jax.tree.flatten(field)
-        weights = [leaf if eqx.is_inexact_array(leaf) else None for leaf in leaves]
-        buffers = [x if eqx.is_array(x) and not eqx.is_inexact_array(x) else None for x in leaves]
-        return cls(
-            weights, buffers, (treedef, tuple(None if eqx.is_array(x) else x for x in leaves))
-        )
+        arrays, skeleton = partition(field)
+        weights, buffers = eqx.partition(arrays, eqx.is_inexact_array)
+        return cls(weights, buffers, skeleton)
 
     def field(self, white_density: WhiteDensity | None) -> Field:
-        treedef, constants = self.skeleton
-        field = treedef.unflatten(eqx.combine(self.weights, self.buffers, list(constants)))
+        field = combine(eqx.combine(self.weights, self.buffers), self.skeleton)
         if isinstance(field, ScoreField) and field.logdensity_fn is None:
             return dataclasses.replace(field, logdensity_fn=white_density)
         return field
@@ -127,6 +124,11 @@ class Model(eqx.Module):
     def network_field(self, logdensity_fn: LogDensityFn | None, space: Space) -> Field:
         density = logdensity_fn and WhiteDensity(logdensity_fn, space, self.whitening)
         return self.network.field(density or None)
+
+    @property
+    def is_known_untrained(self) -> bool:
+        """Under a caller's `jit` it cannot be known."""
+        return not (isinstance(self.is_trained, jax.Array) or self.is_trained)
 
     def pruned(self) -> "Model":
         """Without a part that is known to be off for a long while, and so need not be compiled."""

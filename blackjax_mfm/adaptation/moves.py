@@ -9,17 +9,18 @@ import numpy as np
 from blackjax.mcmc.mala import MALAState
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from blackjax_mfm.adaptation.density import FlatDensity
+from blackjax_mfm.adaptation.density import Evaluated, FlatDensity, evaluate_batch, with_guards
 from blackjax_mfm.adaptation.execution import Placement, Runner, effort
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.problem import Problem
+from blackjax_mfm.adaptation.shortcut import draw_choices, jump
 from blackjax_mfm.adaptation.state import AdaptationState, Tuning
 from blackjax_mfm.adaptation.tempering import Tempered
-from blackjax_mfm.base import Points, Scalar, Vector
+from blackjax_mfm.base import Points, Scalar
 from blackjax_mfm.kernels import metropolis, mfm
 from blackjax_mfm.kernels.flow_pcn import crank_nicolson
 from blackjax_mfm.kernels.local import LocalInfo, LocalKernel, run_local_steps
-from blackjax_mfm.kernels.state import FlowInfo, FlowState, Preimage, as_type_of, state_at
+from blackjax_mfm.kernels.state import FlowInfo, FlowState, Preimage, as_type_of
 
 
 @dataclass(frozen=True)
@@ -35,19 +36,32 @@ class Mover:
         kernel = _function_of(self.problem.options.local_kernel)
         return self.runner.run(_local_moves, key, *self._arguments(state), kernel)
 
+    def evaluate(self, points: Points) -> Evaluated:
+        return self.runner.run(evaluate_batch, self.problem.density, self.problem.placement, points)
+
     def by_flow(self, key: PRNGKeyArray, state: AdaptationState) -> tuple[MALAState, FlowInfo]:
-        problem, run = self.problem, self.runner.run
+        problem, run, chains = self.problem, self.runner.run, state.chains
         kernel, model = _function_of(problem.options.flow_kernel), state.model.pruned()
         if kernel is not None or problem.options.divergence == "hutchinson":
             return run(_flow_moves, key, *self._arguments(state), kernel, model)
         # `flow_pcn` taken apart, so that its two solves and every measurement of the flow share
         # one compiled program. The solve is the slowest thing to compile.
-        flow = (model, *problem.field_context)
-        back = run(transport, *flow, np.True_, state.chains.position)
         steps = state.tuning.flow_step_size, state.tuning.tail_weight
-        references = run(_propose, key, back[0], *steps)
-        forth = run(transport, *flow, np.False_, references)
-        return run(_decide, key, *self._arguments(state), back, references, forth)
+        if problem.takes_shortcut(model):
+            parts = (model.whitening, model.mixture, problem.field_context[1])
+            first, second, renewal = draw_choices(key, model, (3, len(chains.logdensity)))
+            *back, kept = run(jump, *parts, np.True_, chains.position, first)
+            references = run(_propose, key, back[0], *steps)
+            # A short step mostly keeps its component, as it would keep its mode in a solve.
+            choices = np.where(renewal > np.sqrt(1 - steps[0] ** 2), second, kept)
+            *forth, _ = run(jump, *parts, np.False_, references, choices)
+        else:
+            flow = (model, *problem.field_context)
+            back = list(run(transport, *flow, np.True_, chains.position))
+            references = run(_propose, key, back[0], *steps)
+            forth = list(run(transport, *flow, np.False_, references))
+        # These moves start once the temperature is 1.
+        return run(_decide, key, chains, steps, back, references, forth, self.evaluate(forth[0]))
 
     def _arguments(self, state: AdaptationState) -> tuple[MALAState, Tempered, Tuning, Placement]:
         return state.chains, self.density(state), state.tuning, self.problem.placement
@@ -107,24 +121,22 @@ def _propose(
     return jax.vmap(proposal.sample)(_chain_keys(key, 1, references), references)
 
 
-@effort("low", calls_density=True)
 def _decide(
     key: PRNGKeyArray,
     chains: MALAState,
-    density: Tempered,
-    tuning: Tuning,
-    placement: Placement,
-    *solves: Any,
+    steps: tuple[Scalar, Scalar],
+    back: Any,
+    references: Points,
+    forth: Any,
+    target: Evaluated,
 ) -> tuple[MALAState, FlowInfo]:
-    proposal = crank_nicolson(tuning.flow_step_size, tuning.tail_weight)
-
-    def decide(key: PRNGKeyArray, chain: Any, back: Any, reference: Vector, forth: Any) -> Any:
-        current = FlowState(*chain, preimage=Preimage(chain.position, back[0], -back[1]))  # type: ignore[misc]
-        proposed = state_at(reference, forth[0], forth[1], density, current)
-        chosen, info = metropolis.decide(key, current, proposed, proposal)
-        return as_type_of(chain, chosen), info
-
-    return placement.map(decide, _chain_keys(key, 2, chains.logdensity), chains, *solves)
+    proposal = crank_nicolson(*steps)
+    current = FlowState(*chains, preimage=Preimage(chains.position, back[0], -back[1]))  # type: ignore[misc]
+    proposed = FlowState(forth[0], *with_guards(target), Preimage(forth[0], references, forth[1]))
+    chosen, info = jax.vmap(metropolis.decide, (0, 0, 0, None))(
+        _chain_keys(key, 2, references), current, proposed, proposal
+    )
+    return as_type_of(chains, chosen), info
 
 
 def _function_of(kernel: Any) -> Any:

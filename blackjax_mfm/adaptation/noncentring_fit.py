@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from blackjax_mfm.adaptation.draws import Draws
 from blackjax_mfm.base import HostArray
@@ -54,6 +53,8 @@ def fit_noncentring(draws: Draws) -> NonCentring | None:
     rows = slice(None, None, max(len(x) // _REGRESSION_ROWS, 1))
     standard, scores = standard[rows], (draws.scores * spread)[rows]
     for driver in np.unique(parent[is_child]):
+        from scipy.optimize import minimize_scalar  # slow to import, and few targets get here
+
         family = np.flatnonzero(is_child & (parent == driver))
         signs = np.sign(effect[family])
         slopes = signs * np.abs(effect[family]).mean()

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from blackjax_mfm.adaptation.density import FlatDensity
 from blackjax_mfm.adaptation.execution import Eager, Placement
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.moves import transport
 from blackjax_mfm.adaptation.problem import Problem
-from blackjax_mfm.base import HostArray, host_array
+from blackjax_mfm.adaptation.shortcut import draw_choices, jump
+from blackjax_mfm.base import HostArray, host_array, host_key
 
 ROUND_TRIP_TOLERANCE = 0.01
 SOLVER_STEPS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96)
@@ -44,6 +46,13 @@ class HostFlow:
     def of(cls, model: Model, problem: Problem) -> "HostFlow":
         return cls(model, problem.eager, problem.field_context, problem.ensemble_size)
 
+    @staticmethod
+    def as_sampled(key: PRNGKeyArray, model: Model, problem: Problem) -> "HostFlow":
+        """The flow as the run's own moves use it."""
+        if not problem.takes_shortcut(model):
+            return HostFlow.of(model, problem)
+        return HostShortcut(model, problem.eager, problem.field_context, problem.ensemble_size, key)
+
     def with_steps(self, num_steps: int) -> "HostFlow":
         return replace(
             self, model=replace(self.model, solver_steps=host_array(num_steps, np.int32))
@@ -51,6 +60,10 @@ class HostFlow:
 
     def finer(self) -> "HostFlow":
         return self.with_steps(2 * int(self.model.solver_steps))
+
+    def afresh(self, rng: np.random.Generator) -> "HostFlow":
+        """This flow, for draws independent of earlier ones. A solve has nothing random in it."""
+        return self
 
     def weigh(self, references: HostArray, evaluate: Callable[..., tuple]) -> Weighed:
         positions, log_dets = self._transport(references, backward=False)
@@ -103,15 +116,31 @@ class HostFlow:
 
     def _transport(self, points: HostArray, backward: bool) -> tuple[HostArray, HostArray]:
         shape = (-(-len(points) // self.batch), self.batch, points.shape[1])
-        model = self.model.pruned()
-        results = [
-            self.runner.run(transport, model, *self.context, np.bool_(backward), batch)
-            for batch in np.resize(points.astype(self.model.whitening.mean.dtype), shape)
-        ]
+        batches = np.resize(points.astype(self.model.whitening.mean.dtype), shape)
+        results = self._run_batches(np.bool_(backward), batches)
         ends, log_dets = (
             np.concatenate(part)[: len(points)].astype(float) for part in zip(*results, strict=True)
         )
         return ends, log_dets
+
+    def _run_batches(self, backward: np.bool_, batches: HostArray) -> list[Any]:
+        model = self.model.pruned()
+        return [self.runner.run(transport, model, *self.context, backward, x) for x in batches]
+
+
+@dataclass(frozen=True)
+class HostShortcut(HostFlow):
+    """The same law without solves. A row keeps its component from call to call."""
+
+    key: PRNGKeyArray
+
+    def afresh(self, rng: np.random.Generator) -> HostFlow:
+        return replace(self, key=host_key(rng.integers(2**32, size=2)))
+
+    def _run_batches(self, backward: np.bool_, batches: HostArray) -> list[Any]:
+        parts = (self.model.whitening, self.model.mixture, self.context[1], backward)
+        rows = zip(batches, draw_choices(self.key, self.model, batches.shape[:2]), strict=True)
+        return [self.runner.run(jump, *parts, *row)[:2] for row in rows]
 
 
 def _normal_log_probs(references: HostArray) -> HostArray:

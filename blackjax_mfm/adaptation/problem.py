@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from blackjax_mfm.adaptation.density import Evaluator, FlatDensity
 from blackjax_mfm.adaptation.execution import Eager, Placement
+from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.options import Options
 from blackjax_mfm.base import HostArray, LogDensityFn
 from blackjax_mfm.checks import NOT_UNDER_JIT
@@ -69,11 +70,17 @@ class Problem:
             return self.density, self.placement
         return None, Placement(self.placement.mesh, self.options.batch_size)
 
+    def takes_shortcut(self, model: Model) -> bool:
+        """Whether moves can do without the ODE: no network, and no option that asks for solves."""
+        options = self.options
+        is_plain = options.solver is options.flow_kernel is None and options.divergence == "exact"
+        return is_plain and model.is_known_untrained
+
     def without_mesh(self) -> "Problem":
         return dataclasses.replace(self, placement=Placement(None, self.placement.batch_size))
 
     def evaluator(self) -> Evaluator:
-        return Evaluator(self.density, self.placement, self.eager)
+        return Evaluator(self.density, self.placement, self.eager, self.ensemble_size)
 
 
 def space_of(position: PyTree, options: Options) -> Space:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from blackjax_mfm.adaptation.execution import Eager
+from blackjax_mfm.adaptation.execution import Eager, State
 
 
 class Rehearsal:
@@ -31,6 +31,13 @@ class Rehearsal:
         lowered = self.eager.lower(program, *args)
         self.compiler.submit(_compile, lowered, jax.config.read("jax_enable_x64"))
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), lowered.out_info)
+
+    def when(self, condition: Any, stage: Callable[[State], State], state: State) -> State:
+        return self.eager.when(condition, stage, state)
+
+    def on_host(self, stage: Callable[[State], State], state: State) -> State:
+        """There is nothing to compile, and the shapes stay as they are."""
+        return state
 
 
 def _compile(lowered: jax.stages.Lowered, x64: bool) -> None:

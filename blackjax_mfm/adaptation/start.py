@@ -48,6 +48,13 @@ def start(key: PRNGKeyArray, problem: Problem) -> tuple[AdaptationState, int]:
     return state, evaluate.count
 
 
+def blank_state(problem: Problem) -> AdaptationState:
+    """A state whose chains and tuning have the right shapes, before anything is known."""
+    dim = problem.space.dim
+    positions, key = np.zeros((problem.ensemble_size, dim)), host_key(np.zeros(2, np.uint32))
+    return assemble(key, problem, Modes.empty(dim), positions, positions[0], np.eye(dim))
+
+
 def assemble(
     key: PRNGKeyArray,
     problem: Problem,

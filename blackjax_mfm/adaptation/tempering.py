@@ -8,8 +8,8 @@ from blackjax.mcmc.mala import MALAState
 from blackjax.smc import ess, resampling, solver
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from blackjax_mfm.adaptation.density import FlatDensity
-from blackjax_mfm.adaptation.execution import Placement, effort
+from blackjax_mfm.adaptation.density import Evaluated, FlatDensity, with_guards
+from blackjax_mfm.adaptation.execution import Placement
 from blackjax_mfm.base import HostArray, Scalar, Vector
 from blackjax_mfm.kernels.guard import guarded
 
@@ -59,20 +59,21 @@ def covering_gaussian(
     return mean, combined * np.sqrt(1 + 8 / np.sqrt(dim))
 
 
-@effort("low", calls_density=True)
 def heat_step(
     key: PRNGKeyArray,
-    density: Tempered,
+    base_density: GaussianBase | FlatDensity | None,
+    temperature: Scalar,
     placement: Placement,
     positions: Float[Array, "chains dim"],
+    target: Evaluated,
     target_ess: float,
     resample: bool,
 ) -> tuple[MALAState, Scalar]:
     """Raise the temperature as far as `target_ess` allows, and restate the chains there."""
-    target = placement.map(jax.value_and_grad(guarded(density.target)), positions)
+    target = with_guards(target)
     base = jax.tree.map(jnp.zeros_like, target)
-    if density.base is not None:
-        base = placement.map(jax.value_and_grad(guarded(density.base)), positions)
+    if base_density is not None:
+        base = placement.map(jax.value_and_grad(guarded(base_density)), positions)
     log_ratios = jnp.where(jnp.isfinite(target[0] - base[0]), target[0] - base[0], -jnp.inf)
     log_ratios = log_ratios - log_ratios.max()
     alive = jnp.isfinite(log_ratios)
@@ -81,12 +82,12 @@ def heat_step(
         return jnp.where(alive, jnp.exp(log_rise) * log_ratios, -jnp.inf)
 
     # In logs, because the first rise can be anywhere in the float range.
-    room, least = jnp.log1p(-density.temperature.astype(float)), jnp.asarray(-80, float)
+    room, least = jnp.log1p(-temperature.astype(float)), jnp.asarray(-80, float)
     log_rise = solver.dichotomy(
         lambda rise: ess.log_ess(log_weights(rise)) - jnp.log(target_ess * alive.sum()), least, room
     )
     log_rise = jnp.where(jnp.isnan(log_rise), least, log_rise)
-    raised = jnp.where(log_rise >= room, 1, jnp.minimum(density.temperature + jnp.exp(log_rise), 1))
+    raised = jnp.where(log_rise >= room, 1, jnp.minimum(temperature + jnp.exp(log_rise), 1))
     raised = raised.astype(positions.dtype)
     mixed = jax.tree.map(
         lambda t, b: jnp.where(raised < 1, raised * t + (1 - raised) * b, t), target, base

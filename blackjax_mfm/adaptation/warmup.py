@@ -10,7 +10,7 @@ from blackjax_mfm.adaptation import algorithm, refits
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.probe import ROUND_TRIP_TOLERANCE, HostFlow
 from blackjax_mfm.adaptation.problem import Problem
-from blackjax_mfm.adaptation.start import start
+from blackjax_mfm.adaptation.start import blank_state, start
 from blackjax_mfm.adaptation.state import AdaptationInfo, AdaptationState, Buffer, Phase
 from blackjax_mfm.base import host_array, host_key, numpy_rng
 from blackjax_mfm.diagnostics.importance import effective_fraction, weight_spread
@@ -21,6 +21,7 @@ _UNTRAINED_SPREAD = 0.25  # about 80% acceptance: starting to train would cost m
 _LIKELY_TO_TRAIN = 0.5  # flow acceptance before training
 _REVIEW_EVERY = 16  # steps
 _REVIEW_DRAWS = 1024
+_FINAL_TRIPS = 512
 _PAYING = 0.97  # a review must cut the spread of the log weights to this share of the best
 _RATES = (1.0, 0.3, 0.1)  # by the number of reviews in all that did not pay
 
@@ -41,8 +42,9 @@ class Warmup(NamedTuple):
 
 
 def begin(key: PRNGKeyArray, problem: Problem) -> Warmup:
+    algorithm.rehearse(blank_state(problem), problem, Phase.TEMPERING)
     state, evaluations = start(host_key(key, 0), problem)
-    algorithm.rehearse(state, problem, training=False)
+    algorithm.rehearse(state, problem, Phase.SHAPING)
     return wrap(host_key(key, 1), state, evaluations)
 
 
@@ -75,10 +77,10 @@ def advance(run: Warmup, problem: Problem, num_steps: int | None) -> Warmup:
     if not problem.options.recipe.searches:
         return run
     if refits.is_due(run.state) and run.state.info.flow_acceptance_rate < _LIKELY_TO_TRAIN:
-        algorithm.rehearse(run.state, problem, training=True)
+        algorithm.rehearse(run.state, problem, Phase.TRAINING)
     if run.state.phase == Phase.TRAINING and run.training_steps % _REVIEW_EVERY == 0:
         return _review(run, problem, may_stop=num_steps is None)
-    if refits.is_due(run.state):
+    if refits.is_due(run.state) or (trains and run.training_steps == 1):
         return _calibrated(run, problem, 256, 3 * ROUND_TRIP_TOLERANCE)
     return run
 
@@ -95,7 +97,7 @@ def freeze(run: Warmup, problem: Problem) -> Warmup:
         run = _review(run, problem, may_stop=False)
     model = run.best_model if np.isfinite(run.best_spread) else run.state.model
     state = replace(run.state, model=model, phase=host_array(Phase.FROZEN, np.int32))
-    run = with_final_solver(run._replace(state=state), problem)
+    run = _calibrated(run._replace(state=state), problem, _FINAL_TRIPS, ROUND_TRIP_TOLERANCE)
 
     # Each flow move leaves a share of the chains where adaptation put them.
     left = 1.0
@@ -117,7 +119,8 @@ def freeze(run: Warmup, problem: Problem) -> Warmup:
 
 
 def with_final_solver(run: Warmup, problem: Problem) -> Warmup:
-    return _calibrated(run, problem, 512, ROUND_TRIP_TOLERANCE)
+    """Fit the solver even if this run takes the shortcut: a user's kernels always solve."""
+    return _solver_fitted(run, problem, _FINAL_TRIPS, ROUND_TRIP_TOLERANCE)
 
 
 def _step(run: Warmup, problem: Problem) -> Warmup:
@@ -139,6 +142,12 @@ def _cut_tempering_short(run: Warmup, problem: Problem) -> Warmup:
 
 
 def _calibrated(run: Warmup, problem: Problem, count: int, tolerance: float) -> Warmup:
+    if problem.takes_shortcut(run.state.model):
+        return run
+    return _solver_fitted(run, problem, count, tolerance)
+
+
+def _solver_fitted(run: Warmup, problem: Problem, count: int, tolerance: float) -> Warmup:
     if problem.options.solver is not None:
         return run
     references = numpy_rng(run.key, 1).normal(size=(count, problem.space.dim))
@@ -157,7 +166,8 @@ def _review(run: Warmup, problem: Problem, may_stop: bool) -> Warmup:
     # The same reference draws at every review, so that differences are not noise.
     references = numpy_rng(run.key, 2).normal(size=(_REVIEW_DRAWS, problem.space.dim))
     with np.errstate(all="ignore"):
-        log_weights = HostFlow.of(state.model, problem).weigh(references, evaluate).log_weights
+        flow = HostFlow.as_sampled(host_key(run.key, 6), state.model, problem)
+        log_weights = flow.weigh(references, evaluate).log_weights
     spread, ess = weight_spread(log_weights), effective_fraction(log_weights)
     stalls = run.stalls + (not spread < _PAYING * run.best_spread)
     if spread < run.best_spread:

@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 from scipy.special import expit
 
 from blackjax_mfm.base import HostArray
@@ -46,10 +45,10 @@ def bridge_estimate(proposed: HostArray, visited: HostArray) -> tuple[float, flo
     def overlaps(log_z: float) -> tuple[HostArray, HostArray]:
         return expit(proposed - log_z), expit(log_z - visited).mean(axis=1)
 
-    def imbalance(log_z: float) -> float:
+    # Bisection, because importing SciPy's root finders takes far longer than this does.
+    low, high = finite.min() - 30, finite.max() + 30
+    while low + 1e-9 < (log_z := (low + high) / 2) < high:
         from_flow, from_target = overlaps(log_z)
-        return from_flow.mean() - from_target.mean()
-
-    log_z = brentq(imbalance, finite.min() - 30, finite.max() + 30, maxiter=1000)
+        low, high = (log_z, high) if from_flow.mean() > from_target.mean() else (low, log_z)
     variance = sum(x.var(ddof=1) / x.mean() ** 2 / len(x) for x in overlaps(log_z))
     return float(log_z), float(np.sqrt(variance))

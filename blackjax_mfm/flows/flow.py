@@ -137,13 +137,7 @@ class Flow(eqx.Module):
         self, point: Vector, backward: bool | Bool[Array, ""], key: PRNGKeyArray | None = None
     ) -> tuple[Vector, Scalar]:
         """Between reference vectors and unconstrained coordinates, with the log-determinant."""
-        # Reduced precision, the default on GPUs, would keep the way back from undoing the way out.
-        with jax.default_matmul_precision("highest"):
-            point, before = _apply_if(backward, self.whitening.whiten, point)
-            point, during = self._solve(point, backward, key)
-            point, after = _apply_if(backward ^ True, self.whitening.colour, point)
-        log_det = before + during + after
-        return point, jnp.where(jnp.isfinite(point).all() & jnp.isfinite(log_det), log_det, jnp.nan)
+        return self.whitening.around(lambda x: self._solve(x, backward, key), point, backward)
 
     def _solve(
         self, start: Vector, backward: bool | Bool[Array, ""], key: PRNGKeyArray | None
@@ -156,13 +150,6 @@ class Flow(eqx.Module):
             return jax.tree.map(lambda *parts: sum(parts), *(term(time, x) for term in terms))
 
         return self.solver.solve(dynamics, start, backward)
-
-
-def _apply_if(condition: bool | Bool[Array, ""], fn: Any, point: Vector) -> tuple[Vector, Scalar]:
-    unchanged = point, jnp.zeros((), point.dtype)
-    if isinstance(condition, bool):
-        return fn(point) if condition else unchanged
-    return jax.lax.cond(condition, lambda: fn(point), lambda: unchanged)
 
 
 @eqx.filter_jit

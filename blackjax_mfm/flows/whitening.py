@@ -1,5 +1,6 @@
 """The map around a flow's ODE, from white coordinates to the target's scales."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -7,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike, DTypeLike
 
 from blackjax_mfm.base import Scalar, Vector
 from blackjax_mfm.flows.noncentring import NonCentring
+
+Map = Callable[[Vector], tuple[Vector, Scalar]]  # gives its log-determinant too
 
 
 class Whitening(eqx.Module):
@@ -59,6 +62,21 @@ class Whitening(eqx.Module):
             white = solve_triangular(self.root_cholesky, half, lower=True, trans="T")
         return white, log_det - self._affine_log_det()
 
+    def around(
+        self, inner: Map, point: Vector, backward: bool | Bool[Array, ""]
+    ) -> tuple[Vector, Scalar]:
+        """`inner` and then colouring; or, going backward, whitening and then `inner`.
+
+        The log-determinant is NaN unless all is finite.
+        """
+        # Reduced precision, the default on GPUs, would keep the way back from undoing the way out.
+        with jax.default_matmul_precision("highest"):
+            point, before = _apply_if(backward, self.whiten, point)
+            point, during = inner(point)
+            point, after = _apply_if(backward ^ True, self.colour, point)
+        log_det = before + during + after
+        return point, jnp.where(jnp.isfinite(point).all() & jnp.isfinite(log_det), log_det, jnp.nan)
+
     def whiten_score(self, coordinates: Vector, score: Vector) -> Vector:
         """The score of the white coordinates, from that of `coordinates`."""
         if self.noncentring:
@@ -75,3 +93,10 @@ class Whitening(eqx.Module):
         if self.root_cholesky is None:
             return jnp.sum(self.log_scale)
         return jnp.sum(self.log_scale + 2 * jnp.log(jnp.abs(jnp.diag(self.root_cholesky))))
+
+
+def _apply_if(condition: bool | Bool[Array, ""], fn: Map, point: Vector) -> tuple[Vector, Scalar]:
+    unchanged = point, jnp.zeros((), point.dtype)
+    if isinstance(condition, bool):
+        return fn(point) if condition else unchanged
+    return jax.lax.cond(condition, lambda: fn(point), lambda: unchanged)

@@ -68,13 +68,8 @@ def locate(key: PRNGKeyArray, state: Any, flow: Flow) -> FlowState:
 def push_forward(
     key: PRNGKeyArray, reference: Vector, logdensity_fn: LogDensityFn, flow: Flow, like: FlowState
 ) -> FlowState:
-    return state_at(reference, *flow.forward(reference, key), logdensity_fn, like)
-
-
-def state_at(
-    reference: Vector, image: PyTree, log_det: Scalar, logdensity_fn: LogDensityFn, like: FlowState
-) -> FlowState:
     """The state at the image of `reference`, with the tree structure and types of `like`."""
+    image, log_det = flow.forward(reference, key)
     position = jax.tree.unflatten(jax.tree.structure(like.position), jax.tree.leaves(image))
     logdensity, gradient = jax.value_and_grad(guarded(logdensity_fn))(position)
     preimage = Preimage(Space.of(position).flatten(position), reference, log_det)

@@ -1,5 +1,6 @@
 """`sample`: from a log density and one point to checked draws."""
 
+import functools
 import os
 import warnings
 from typing import Any
@@ -19,6 +20,7 @@ from blackjax_mfm.diagnostics.advice import warnings_for
 from blackjax_mfm.flows.bounds import Bounds
 from blackjax_mfm.sampling.audit import audit
 from blackjax_mfm.sampling.checkpoint import Checkpoint
+from blackjax_mfm.sampling.deferred import Deferred
 from blackjax_mfm.sampling.draws import SURVEY_STEPS, Run, draw, stack, whole_ensemble_steps
 from blackjax_mfm.sampling.progress import Progress
 from blackjax_mfm.sampling.result import Result
@@ -118,11 +120,11 @@ def _conclude(run: Run, problem: Problem, num_samples: int) -> Result:
         log_evidence=measurements["log_evidence"],
         log_evidence_error=measurements["log_evidence_error"],
         warnings=warnings_for(measurements),
-        parameters=parameters_of(run.warmup.state, problem),
         history=run.warmup.history,
         sample_stats={"lp": logdensity, **stats},
         _measurements=measurements,
         _positions=samples,
+        _parameters=Deferred(functools.partial(parameters_of, run.warmup, problem)),
     )
 
 

@@ -9,7 +9,7 @@ from blackjax_mfm.adaptation.density import Evaluator
 from blackjax_mfm.adaptation.modes import Modes
 from blackjax_mfm.adaptation.probe import HostFlow
 from blackjax_mfm.adaptation.problem import Problem
-from blackjax_mfm.base import HostArray, numpy_rng
+from blackjax_mfm.base import HostArray, host_key, numpy_rng
 from blackjax_mfm.diagnostics import mixing
 from blackjax_mfm.diagnostics.advice import STANDSTILL
 from blackjax_mfm.sampling import evidence
@@ -21,7 +21,8 @@ def audit(run: Run, problem: Problem, survey: Step) -> dict[str, Any]:
     state, evaluate = run.warmup.state, problem.evaluator()
     rng, draws = numpy_rng(run.warmup.key, 5), survey.coordinates
     with np.errstate(all="ignore"):
-        estimate = evidence.estimate(rng, HostFlow.of(state.model, problem), evaluate, survey)
+        flow = HostFlow.as_sampled(host_key(run.warmup.key, 7), state.model, problem)
+        estimate = evidence.estimate(rng, flow, evaluate, survey)
         summaries = np.stack([survey.logdensity, mixing.widest_projection(draws)], axis=-1)
         rhats = np.concatenate([mixing.nested_rhat(draws), mixing.nested_rhat(summaries)])
         rounding = _rounding_error(rng, evaluate, draws[:, -1])

@@ -6,9 +6,10 @@ import numpy as np
 from blackjax.diagnostics import psis_weights
 
 from blackjax_mfm.adaptation.density import Evaluator
-from blackjax_mfm.adaptation.probe import HostFlow, Weighed
+from blackjax_mfm.adaptation.probe import HostFlow, HostShortcut, Weighed
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.diagnostics import importance
+from blackjax_mfm.sampling.annealing import anneal, steps_for
 from blackjax_mfm.sampling.draws import Step
 
 _DRAWS = 4096
@@ -31,22 +32,17 @@ class Evidence(NamedTuple):
 def estimate(
     rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, survey: Step
 ) -> Evidence:
-    num_chains, num_draws, dim = survey.coordinates.shape
-    trial = flow.weigh(rng.normal(size=(_ROUND_TRIPS, dim)), evaluate)
-    round_trip = flow.round_trip_error(trial)
-    count = _DRAWS // 2 if importance.effective_fraction(trial.log_weights) > _GOOD_ESS else _DRAWS
-    references = rng.normal(size=(count, dim))
+    dim = survey.coordinates.shape[2]
     # The evidence is more sensitive to the solver than the chains are.
     fine = flow.finer()
-    draws = fine.weigh(references, evaluate)
-    proposed = draws.log_weights
-    # A solve that steps across the ridge between two modes can fake a huge weight.
-    suspects = np.argsort(-proposed)[:_SUSPECTS]
-    proposed[suspects] = fine.finer().weigh(references[suspects], evaluate).log_weights
-    thinned = np.linspace(0, num_draws - 1, max(count // num_chains, 2)).round().astype(int)
-    log_probs = fine.log_probs(survey.coordinates[:, thinned].reshape(-1, dim))
-    visited = survey.logdensity[:, thinned] - log_probs.reshape(num_chains, -1)
-    bridged = importance.bridge_estimate(proposed, np.where(np.isnan(visited), np.inf, visited))
+    draws = fine.weigh(rng.normal(size=(_DRAWS // 2, dim)), evaluate)
+    if not importance.effective_fraction(draws.log_weights) > _GOOD_ESS:
+        more = fine.afresh(rng).weigh(rng.normal(size=(_DRAWS // 2, dim)), evaluate)
+        draws = Weighed._make(map(np.concatenate, zip(draws, more, strict=True)))
+    proposed, round_trip, fine_round_trip = draws.log_weights, 0.0, 0.0
+    if not isinstance(flow, HostShortcut):
+        proposed, round_trip, fine_round_trip = _check_solver(flow, evaluate, draws)
+    bridged = importance.bridge_estimate(proposed, _chain_weights(fine, survey, len(proposed)))
 
     ess, pareto_k = importance.effective_fraction(proposed), np.nan
     if ess > 0:
@@ -55,48 +51,50 @@ def estimate(
     # The check does not use the chains, so it also exposes chains that have not converged.
     best, method, check = bridged, "bridge", importance.importance_estimate(proposed)
     if 0 < ess < (_HEAVY_ESS if pareto_k > _HEAVY_PARETO_K else _HEAVY_ESS / 10):
-        spread = np.subtract(*np.quantile(proposed[np.isfinite(proposed)], [0.84, 0.16])) / 2
-        num_steps = int(np.clip(25 * spread**2, 32, 400))
-        check = importance.importance_estimate(anneal(rng, flow, evaluate, dim, num_steps))
+        check = importance.importance_estimate(
+            anneal(rng, flow, evaluate, dim, steps_for(proposed))
+        )
         if check[1] < bridged[1]:
             best, method = check, "annealing"
     gap = abs(check[0] - bridged[0])
     gap = gap if gap > max(4 * np.hypot(check[1], bridged[1]), 0.05) else 0.0
 
-    some = Weighed._make(part[: _ROUND_TRIPS // 2] for part in draws)
     # A round-trip error is the mean of two directions, and their biases can add up.
-    solver_bias = round_trip if method == "annealing" else 2 * fine.round_trip_error(some)
-    rounding = np.finfo(survey.logdensity.dtype).eps * (np.abs(survey.logdensity).mean() + dim)
-    # The chains' own solver error matters as far as the weights vary.
-    chain_bias = 2 * round_trip * np.fmin(importance.weight_spread(proposed), 1)
-    unseen = 1 / count  # mass too rare for any draw to have shown it
-    error = float(np.linalg.norm([best[1], solver_bias, chain_bias, unseen, rounding]))
+    solver_bias = round_trip if method == "annealing" else 2 * fine_round_trip
+    error = float(np.linalg.norm([best[1], solver_bias, *_floors(survey, proposed, round_trip)]))
     return Evidence(best[0], error, method, float(gap), ess, pareto_k, round_trip)
 
 
-def anneal(
-    rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, dim: int, num_steps: int
-) -> HostArray:
-    """Log weights of annealed importance sampling from the flow to the target.
+def _check_solver(
+    flow: HostFlow, evaluate: Evaluator, draws: Weighed
+) -> tuple[HostArray, float, float]:
+    """For draws of the finer flow: their checked log weights, and both flows' round-trip errors."""
+    fine, log_weights = flow.finer(), draws.log_weights
+    # A solve that steps across the ridge between two modes can fake a huge weight.
+    suspects = np.argsort(-log_weights)[:_SUSPECTS]
+    log_weights[suspects] = fine.finer().weigh(draws.references[suspects], evaluate).log_weights
+    coarse = flow.round_trip_error(flow.weigh(draws.references[:_ROUND_TRIPS], evaluate))
+    some = Weighed._make(part[: _ROUND_TRIPS // 2] for part in draws)
+    return log_weights, coarse, fine.round_trip_error(some)
 
-    In reference space the path is `normal * weight ** temperature`, which Crank-Nicolson moves
-    sample with one solve a step and no gradient.
-    """
-    count = int(np.clip(2**15 // dim, 256, 1024))
-    first = flow.weigh(rng.normal(size=(count, dim)), evaluate)
-    references, log_weights = first.references, first.log_weights
-    total, step_size, previous = np.zeros(count), 1.0, 0.0
-    # Short steps first, while the flow's worst draws are still in the ensemble.
-    for temperature in np.linspace(0, 1, num_steps + 1)[1:] ** 1.5:
-        total += (temperature - previous) * log_weights
-        noise = rng.normal(size=references.shape)
-        proposed = flow.weigh(np.sqrt(1 - step_size**2) * references + step_size * noise, evaluate)
-        log_ratios = temperature * (proposed.log_weights - log_weights)
-        accepted = np.log(rng.uniform(size=count)) < log_ratios
-        references = np.where(accepted[:, None], proposed.references, references)
-        log_weights = np.where(accepted, proposed.log_weights, log_weights)
-        step_size, previous = min(step_size * 2 ** (accepted.mean() - 0.3), 1), temperature
-    return total
+
+def _chain_weights(flow: HostFlow, survey: Step, count: int) -> HostArray:
+    """Log weights at about `count` of the chains' draws, shaped (chain, draw)."""
+    num_chains, num_draws, dim = survey.coordinates.shape
+    thinned = np.linspace(0, num_draws - 1, max(count // num_chains, 2)).round().astype(int)
+    log_probs = flow.log_probs(survey.coordinates[:, thinned].reshape(-1, dim))
+    log_weights = survey.logdensity[:, thinned] - log_probs.reshape(num_chains, -1)
+    return np.where(np.isnan(log_weights), np.inf, log_weights)
+
+
+def _floors(survey: Step, proposed: HostArray, round_trip: float) -> list[float]:
+    """Errors that no estimator's own variance shows."""
+    dim = survey.coordinates.shape[2]
+    rounding = np.finfo(survey.logdensity.dtype).eps * (np.abs(survey.logdensity).mean() + dim)
+    # The chains' own solver error matters as far as the weights vary.
+    chain_bias = 2 * round_trip * np.fmin(importance.weight_spread(proposed), 1)
+    unseen = 1 / len(proposed)  # mass too rare for any draw to have shown it
+    return [rounding, chain_bias, unseen]
 
 
 def _pareto_k(log_weights: Any) -> Any:

@@ -15,6 +15,7 @@ from blackjax_mfm.adaptation.execution import Eager, effort
 from blackjax_mfm.adaptation.state import AdaptationInfo
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.flows.space import Space
+from blackjax_mfm.sampling.deferred import Deferred
 from blackjax_mfm.sampling.export import to_arviz
 
 _RANK_STATISTICS = ("rhat", "ess_bulk", "ess_tail")
@@ -25,20 +26,24 @@ _SUMMARY_ROWS = 10
 class Result:
     """Draws with leaves shaped (chain, draw, ...). Trust them if `warnings` is empty.
 
-    `parameters` are the arguments of `mfm`, `history` is the adaptation's, and `sample_stats`
-    has arrays shaped (chain, draw).
+    `history` is the adaptation's, and `sample_stats` has arrays shaped (chain, draw).
     """
 
     samples: PyTree
     log_evidence: float
     log_evidence_error: float
     warnings: list[str]
-    parameters: dict[str, Any]
     history: AdaptationInfo
     sample_stats: dict[str, HostArray]
     _measurements: dict[str, Any]
     _positions: PyTree  # the draws in the flow's own space, which `samples` may restate
+    _parameters: Deferred[dict[str, Any]]
     _labels: dict[str, Any] = field(default_factory=dict)  # ArviZ's `coords` and `dims`
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The arguments of `mfm`. If the run needed no solves, first use fits the flow's solver."""
+        return self._parameters.get()
 
     @functools.cached_property
     def diagnostics(self) -> dict[str, Any]:
