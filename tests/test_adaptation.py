@@ -12,6 +12,10 @@ import blackjax_mfm as bm
 from blackjax_mfm.adaptation.draws import Draws
 from blackjax_mfm.adaptation.gaussian_fit import fit_gaussian
 from blackjax_mfm.adaptation.noncentring_fit import fit_noncentring, uncentred
+from blackjax_mfm.adaptation.options import resolve
+from blackjax_mfm.adaptation.problem import Problem
+from blackjax_mfm.adaptation.shaping import reshape
+from blackjax_mfm.adaptation.start import blank_state
 
 KEY = jax.random.key(0)
 
@@ -135,6 +139,18 @@ def test_whitening_is_dense_only_for_correlation_that_new_chains_share(correlati
     )
     _, covariance = fit_gaussian(Draws(x, np.arange(4096) // 32), "auto")
     assert (np.count_nonzero(covariance) > 20) == (correlation > 0)
+
+
+def test_noncentring_is_chosen_before_chains_reach_the_neck():
+    target, rng = bm.targets.funnel(), np.random.default_rng(0)
+    log_variance = np.abs(2 * rng.normal(size=(8192, 1)))
+    x = np.hstack([log_variance, np.exp(log_variance / 2) * rng.normal(size=(8192, 9))])
+    values, scores = jax.vmap(jax.value_and_grad(target.logdensity_fn))(x)
+    draws = Draws(x, np.arange(8192) % 256, np.asarray(scores, float), np.asarray(values, float))
+    problem = Problem.build(target.logdensity_fn, np.zeros(10), resolve({}))
+    with np.errstate(all="ignore"):
+        shape = reshape(blank_state(problem).model, draws, problem.options, (np.eye(10),) * 2)
+    assert shape.model.whitening.noncentring.is_child.sum() == 9 and shape.misfit < 0.01
 
 
 def test_noncentring_makes_a_normal_hierarchy_exactly_conditionally_standard(x64):

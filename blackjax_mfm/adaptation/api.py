@@ -114,10 +114,7 @@ def adaptive_mfm(logdensity_fn: LogDensityFn, **options: Any) -> AdaptiveAlgorit
 
 def parameters_of(run: warmup.Warmup, problem: Problem) -> dict[str, Any]:
     """The keyword arguments of `mfm`."""
-    if problem.takes_shortcut(run.state.model):
-        # Without the mesh, since only one of several processes may be asking.
-        run = warmup.with_final_solver(run, problem.without_mesh())
-    state = run.state
+    state = warmup.with_skipped_solver(run, problem).state
     parameters = jax.device_put(state.tuning)._asdict()
     parameters["num_local_steps"] = int(state.tuning.num_local_steps)
     parameters["flow"] = state.model.frozen_flow(problem.logdensity_fn, problem.space)

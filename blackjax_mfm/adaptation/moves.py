@@ -48,7 +48,7 @@ class Mover:
         # one compiled program. The solve is the slowest thing to compile.
         steps = state.tuning.flow_step_size, state.tuning.tail_weight
         if problem.takes_shortcut(model):
-            parts = (model.whitening, model.mixture, problem.field_context[1])
+            parts = (model.whitening, model.mixture, problem.field_context[1], steps[1])
             first, second, renewal = draw_choices(key, model, (3, len(chains.logdensity)))
             *back, kept = run(jump, *parts, np.True_, chains.position, first)
             references = run(_propose, key, back[0], *steps)

@@ -138,7 +138,8 @@ class HostShortcut(HostFlow):
         return replace(self, key=host_key(rng.integers(2**32, size=2)))
 
     def _run_batches(self, backward: np.bool_, batches: HostArray) -> list[Any]:
-        parts = (self.model.whitening, self.model.mixture, self.context[1], backward)
+        no_tail = np.zeros((), batches.dtype)
+        parts = (self.model.whitening, self.model.mixture, self.context[1], no_tail, backward)
         rows = zip(batches, draw_choices(self.key, self.model, batches.shape[:2]), strict=True)
         return [self.runner.run(jump, *parts, *row)[:2] for row in rows]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from blackjax_mfm.adaptation.draws import Draws
 from blackjax_mfm.adaptation.flow_matching import Scales
-from blackjax_mfm.adaptation.gaussian_fit import fit_gaussian
+from blackjax_mfm.adaptation.gaussian_fit import fit_gaussian, matches_density
 from blackjax_mfm.adaptation.mixture import Mixture, from_shares
 from blackjax_mfm.adaptation.mixture_fit import CLOSE_FIT, beats_marginals, fit_mixture
 from blackjax_mfm.adaptation.model import Model
@@ -85,7 +85,9 @@ def reshape(
     best = refit(layer if old.layer else None)
     if layer and not old.layer and best[1] > CLOSE_FIT:
         layered = refit(layer)
-        best = layered if layered[0] + _NONCENTRING_CREDIT > best[0] else best
+        # Chains that have not yet reached the neck favour a mixture that leaves it out.
+        if matches_density(layered[1], best[1]) or layered[0] + _NONCENTRING_CREDIT > best[0]:
+            best = layered
     _, misfit, whitening, fit, white = best
     gains = fit.assign(held)[0] - old.assign(held)[0]
 

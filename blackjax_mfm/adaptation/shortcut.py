@@ -5,6 +5,8 @@ a point: the way out takes the component by its weight, and the way back by its 
 density at the point. With the log-determinant below, a Metropolis test in reference space is exact.
 """
 
+import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -27,14 +29,17 @@ def jump(
     whitening: Whitening,
     mixture: MixtureField | None,
     placement: Placement,
+    tail_weight: Scalar,
     backward: Bool[Array, ""],
     points: Points,
     choices: Float[Array, " points"],
 ) -> Any:
     """Ends, log-determinants, and the choices that take the same components on the way out.
 
-    Each choice is uniform on (0, 1], and picks its point's component.
+    Each choice is uniform on (0, 1], and picks its point's component. With no `tail_weight`, the
+    law is the flow's own.
     """
+    mixture = mixture and _with_wide_copies(mixture, tail_weight)
 
     def one(point: Vector, choice: Scalar) -> tuple[Vector, Scalar, Scalar]:
         def between(start: Vector) -> tuple[Vector, Scalar]:
@@ -47,6 +52,24 @@ def jump(
         return *whitening.around(between, point, backward), choice
 
     return placement.map(one, points, choices)
+
+
+def _with_wide_copies(mixture: MixtureField, share: Scalar) -> MixtureField:
+    """Give `share` of the weight to wider copies of the components, mostly of the outer ones.
+
+    A solve takes far reference draws past the outermost components, and so finds where the target
+    goes on. Here such draws mostly land among other components, and the copies do that job.
+    """
+    log_weights = jax.nn.log_softmax(mixture.log_weights)
+    outer = jax.nn.log_softmax(log_weights + 2 * jnp.log1p(jnp.square(mixture.means).sum(1)))
+    widening = math.log1p(2 / math.sqrt(mixture.means.shape[1]))
+    return dataclasses.replace(
+        mixture,
+        log_weights=jnp.concatenate([log_weights + jnp.log1p(-share), outer + jnp.log(share)]),
+        means=jnp.tile(mixture.means, (2, 1)),
+        log_scales=jnp.concatenate([mixture.log_scales, mixture.log_scales + widening]),
+        axes=jnp.tile(mixture.axes, (2, 1, 1)),
+    )
 
 
 def _through_mixture(

@@ -97,7 +97,7 @@ def freeze(run: Warmup, problem: Problem) -> Warmup:
         run = _review(run, problem, may_stop=False)
     model = run.best_model if np.isfinite(run.best_spread) else run.state.model
     state = replace(run.state, model=model, phase=host_array(Phase.FROZEN, np.int32))
-    run = _calibrated(run._replace(state=state), problem, _FINAL_TRIPS, ROUND_TRIP_TOLERANCE)
+    run = with_final_solver(run._replace(state=state), problem)
 
     # Each flow move leaves a share of the chains where adaptation put them.
     left = 1.0
@@ -119,8 +119,15 @@ def freeze(run: Warmup, problem: Problem) -> Warmup:
 
 
 def with_final_solver(run: Warmup, problem: Problem) -> Warmup:
-    """Fit the solver even if this run takes the shortcut: a user's kernels always solve."""
-    return _solver_fitted(run, problem, _FINAL_TRIPS, ROUND_TRIP_TOLERANCE)
+    return _calibrated(run, problem, _FINAL_TRIPS, ROUND_TRIP_TOLERANCE)
+
+
+def with_skipped_solver(run: Warmup, problem: Problem) -> Warmup:
+    """Fit the solver that the shortcut left unfitted: a user's kernels always solve."""
+    if not problem.takes_shortcut(run.state.model):
+        return run
+    # Without the mesh, since only one of several processes may be asking.
+    return _solver_fitted(run, problem.without_mesh(), _FINAL_TRIPS, ROUND_TRIP_TOLERANCE)
 
 
 def _step(run: Warmup, problem: Problem) -> Warmup:
