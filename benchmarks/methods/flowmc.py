@@ -54,13 +54,13 @@ class Settings:
     max_temperature: float = 10.0
 
 
-# Set by hand: step sizes from the width of a mode, and training to fill the budget.
-# The `flowmc_trials` suite holds the alternatives, parallel tempering among them.
+# Step sizes follow the width of a mode; the rest is the fastest of the settings tried.
+# The `flowmc_trials` suite holds the others, parallel tempering among them.
 SETTINGS = {
-    "4-mode": Settings("MALA", 1.4, n_training_loops=3),
-    "gmm-40": Settings("MALA", 1.8, n_chains=512, n_epochs=8, width=64, layers=6, bins=16),
-    "two-modes": Settings("MALA", 0.5, n_local_steps=100, n_epochs=3),
-    "many-well": Settings("HMC", 0.17, n_training_loops=10, n_epochs=1, batch_size=128),
+    "4-mode": Settings("MALA", 1.4, n_global_steps=60, n_training_loops=2, n_epochs=2),
+    "gmm-40": Settings("MALA", 1.8, n_chains=512, n_global_steps=100, n_training_loops=3, bins=16),
+    "two-modes": Settings("MALA", 0.5, n_global_steps=100, n_training_loops=4, n_epochs=2),
+    "many-well": Settings("HMC", 0.17, n_global_steps=60, n_epochs=1, batch_size=128),
     "allen-cahn": Settings(
         "HMC", 0.03, n_leapfrog=10, n_training_loops=20, n_epochs=2, batch_size=128, width=64
     ),

@@ -5,22 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks import results
+from benchmarks import results, runner
 from benchmarks.report import published
 from benchmarks.suites import paper as paper_suite
 from benchmarks.suites import peers as peers_suite
 
 METHOD_NAMES = {"mfm": "blackjax_mfm", "flowmc": "flowMC", "smc": "tempered SMC", "nuts": "NUTS"}
 _QUALITY = ("mean_logdensity", "ksd_u", "ksd_v", "mmd")
-_JIT_STAGES = ("trace_seconds", "lower_seconds", "compile_seconds")
+_JIT_STAGES = ("trace_seconds", "lower_seconds", "compile_seconds", "preparing_seconds")
 
 
 def finished(suite: str, **conditions: Any) -> list[dict[str, Any]]:
-    """Each finished run that meets `conditions`, as one flat dict."""
+    """Each finished run that meets `conditions`, as one flat dict, in the suite's order."""
+    records = [record for record in results.load(suite) if record["status"] == "ok"]
     return [
         record["case"] | {"peak_rss_mb": record["peak_rss_mb"]} | record["result"]
-        for record in results.load(suite)
-        if record["status"] == "ok" and conditions.items() <= record["case"].items()
+        for case in runner.cases(suite)
+        for record in records
+        if record["case"] == case and conditions.items() <= case.items()
     ]
 
 
@@ -69,8 +71,8 @@ def flows() -> str:
         runs = [run["diagnostics"] for run in finished("peers", method="mfm", target=target)]
         medians = (_median(runs, key) for key in ("flow_ess", "flow_acceptance_rate", *_JIT_STAGES))
         rows.append([target, *medians, sum(bool(run["warnings"]) for run in runs)])
-    header = ["Flow ESS", "Flow acceptance", "Tracing s", "Lowering s", "XLA s", "Runs warned"]
-    return _table(["Target", *header], rows)
+    times = ["Tracing s", "Lowering s", "XLA s", "Any of them, s"]
+    return _table(["Target", "Flow ESS", "Flow acceptance", *times, "Runs warned"], rows)
 
 
 def defaults() -> str:
@@ -94,13 +96,28 @@ def paper() -> str:
                 f"{_cell(run[key])} ({_cell(figure[0])} ± {figure[1]:.2g})" if figure else None
                 for key, figure in zip((*_QUALITY, "seconds"), theirs, strict=True)
             ]
-            rows.append([target, f"K = {run['steps']}, {variant}", *cells])
+            label = f"K = {run['steps']:,}, {variant}" + ", inverted MALA" * ("inverted" in run)
+            rows.append([target, label, *cells])
         runs = finished("paper", target=target, method="default") or [
             run | {"seconds": run["adaptation_seconds"]}
             for run in finished("defaults", target=target)
         ]
         rows.append([target, "**defaults**", *(_median(runs, k) for k in (*_QUALITY, "seconds"))])
     return _table(["Target", "Run", "Mean log density", "KSD U", "KSD V", "MMD", "Seconds"], rows)
+
+
+def speedup() -> str:
+    """The defaults against the preset with its own defaults, K = 5,000 and k_Q = 10."""
+    rows = []
+    for target in paper_suite.MIXTURES:
+        ours = finished("paper", target=target, method="default")
+        for preset, default in zip(
+            finished("paper", target=target, steps=5000), ours, strict=False
+        ):
+            figures = [run[key] for key in ("mmd", "seconds") for run in (preset, default)]
+            rows.append([target, *figures, _times(preset["seconds"] / default["seconds"])])
+    header = ["Preset MMD", "Default MMD", "Preset s", "Default s", "Ratio"]
+    return _table(["Target", *header], rows)
 
 
 def pines() -> str:

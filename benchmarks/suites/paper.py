@@ -32,9 +32,19 @@ CASES = [
         )
         for target in MIXTURES
     ),
+    *(
+        {"target": "4-mode", "method": "paper", "steps": 1000, "local_steps": n, "inverted": True}
+        for n in (1000, 100, 10)
+    ),
     *({"target": name, "method": "paper", "steps": 5000, "local_steps": 10} for name in MIXTURES),
     {"target": "many-well", "method": "paper", "steps": 1000, "local_steps": 1000},
-    {"target": "allen-cahn", "method": "paper", "steps": 1000, "local_steps": 1000, "chains": 128},
+    {
+        "target": "allen-cahn",
+        "method": "paper",
+        "steps": 10**4,
+        "local_steps": 10**4,
+        "chains": 128,
+    },
     {"target": "cox", "method": "paper", "steps": 100, "local_steps": 100},
     *({"target": target, "method": "default", "seed": 0} for target in MIXTURES),
     *({"target": "cox", "method": "default", "seed": seed} for seed in range(3)),
@@ -54,9 +64,10 @@ def run(case: results.Case) -> dict[str, Any]:
     else:
         target = bm.targets.BY_NAME[name]()
     key, score_key = jax.random.split(jax.random.key(case.get("seed", 0)))
-    started, record = time.perf_counter(), {"real_data": name == "cox" and bool(pines)}
+    record: dict[str, Any] = {"real_data": name == "cox" and bool(pines)}
+    started = time.perf_counter()
     if case["method"] == "paper":
-        flow = _paper_flow(key, target, case)
+        flow, record["local_acceptance"] = _paper_flow(key, target, case)
     elif name != "cox":
         flow = bm.adaptation(target.logdensity_fn).run(key, np.zeros(target.dim))[0][1]["flow"]
     else:
@@ -75,11 +86,13 @@ def run(case: results.Case) -> dict[str, Any]:
     return record | flow_quality.measure(score_key, name, target, flow, draws)
 
 
-def _paper_flow(key: Any, target: Any, case: results.Case) -> Any:
+def _paper_flow(key: Any, target: Any, case: results.Case) -> tuple[Any, float | None]:
+    """The flow, and MALA's acceptance over the last tenth of the run."""
     import jax
     import numpy as np
 
     import blackjax_mfm as bm
+    from benchmarks.inverted_mala import inverted_mala
 
     chains, width, step_size = SETTINGS[case["target"]]
     chains = case.get("chains", chains)
@@ -90,14 +103,17 @@ def _paper_flow(key: Any, target: Any, case: results.Case) -> Any:
         "step_size": step_size,
         "num_local_steps": case.get("local_steps"),
         "divergence": case.get("divergence"),
+        "local_kernel": inverted_mala if case.get("inverted") else None,
         "base": target.prior,
     }
     if case["target"] == "allen-cahn":
         options["initial_positions"] = jax.random.uniform(key, (chains, target.dim), minval=-1)
     if case.get("exact_draws"):
-        return _flow_from_exact_draws(key, target, options, case["steps"])
+        return _flow_from_exact_draws(key, target, options, case["steps"]), None
     warmup = bm.adaptation(target.logdensity_fn, **options)
-    return warmup.run(key, np.zeros(target.dim), case["steps"])[0][1]["flow"]
+    (_, parameters), history = warmup.run(key, np.zeros(target.dim), case["steps"])
+    late = history.local_acceptance_rate[-case["steps"] // 10 :]
+    return parameters["flow"], float(np.nanmean(late))
 
 
 def _flow_from_exact_draws(key: Any, target: Any, options: dict[str, Any], steps: int) -> Any:
