@@ -118,8 +118,12 @@ def test_initial_positions_reveal_a_mode_beyond_any_search():
 
     starts = np.zeros((256, 2))
     starts[-1] = 3000, -2000
-    (state, _), _ = bm.adaptation(logdensity_fn, initial_positions=starts).run(KEY)
-    assert abs(z_scores(state.position[:, 0] > 100, 0.7)) < 4
+    for seed in range(4):
+        (state, parameters), _ = bm.adaptation(logdensity_fn, initial_positions=starts).run(
+            jax.random.key(seed)
+        )
+        assert abs(z_scores(state.position[:, 0] > 100, 0.7)) < 4
+        assert abs(z_scores(parameters["flow"].sample(KEY, 512)[:, 0] > 100, 0.7)) < 4
 
 
 def test_adaptation_under_jit_says_why_not(two_modes):

@@ -57,13 +57,17 @@ def reseed(rng: np.random.Generator, modes: Modes, positions: HostArray) -> Host
 
     A narrow mode has little weight at high temperature, whatever its weight in the end.
     """
-    count = len(positions)
+    count, dim = positions.shape
     wanted = np.floor(modes.shares * count / 2)
     if modes.complete:
         least = np.clip(count // (4 * len(wanted)), 1, 4)
         wanted = np.maximum(wanted, least * (modes.shares > _SMALLEST_SHARE))
     missing = np.maximum(wanted - np.round(modes.occupancy(positions) * count), 0).astype(int)
-    seeds = np.repeat(modes.centres, missing, axis=0)[:count]
+    # Chains on the very peak of a narrow mode cannot take a step, and would be fitted by a needle.
+    # Only the first goes there, since the others may land where there is no density.
+    noises = (rng.normal(size=(n, dim)) * (np.arange(n) > 0)[:, None] for n in missing)
+    parts = zip(modes.centres, modes.factors, noises, strict=True)
+    seeds = np.concatenate([centre + noise @ factor.T for centre, factor, noise in parts])[:count]
     # Take chains from the most crowded modes, so that no small one loses its last.
     home = modes.squared_distances(positions).argmin(axis=0)
     crowding = np.bincount(home)[home] * rng.uniform(size=count)
