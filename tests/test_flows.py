@@ -12,6 +12,7 @@ from support import random_field, random_flow, random_mixture_field, random_whit
 from blackjax_mfm import Flow, flows
 from blackjax_mfm.flows.bounds import Bounds
 from blackjax_mfm.flows.divergence import dynamics_of
+from blackjax_mfm.flows.noncentring import NonCentring
 
 
 class Linear(eqx.Module):
@@ -157,3 +158,18 @@ def test_methods_go_under_plain_jit_each_with_its_own_flow():
         whitening = flows.Whitening.from_moments([mean], [1.0])
         log_prob = jax.jit(Flow.create(0.0, whitening=whitening).log_prob)
         assert log_prob(0.0) == pytest.approx(-(mean**2 + np.log(2 * np.pi)) / 2)
+
+
+def test_a_neck_too_narrow_for_the_float_type_is_a_failed_solve():
+    # The second coordinate is 5 + exp(first) * noise.
+    layer = dataclasses.replace(
+        NonCentring.identity(2, np.float32),
+        is_child=np.array([False, True]),
+        origin=np.array([0.0, 5.0]),
+        scale_weights=np.array([[0.0, 1.0], [0.0, 0.0]]),
+        log_data_precision=np.full(2, -100.0),
+    )
+    whitening = flows.Whitening(np.zeros(2), np.zeros(2), None, layer)
+    forward = Flow.create(np.zeros(2), whitening=whitening).forward
+    assert forward(jnp.array([-8.0, 3.0]))[1] == pytest.approx(-8)
+    assert np.isnan(forward(jnp.array([-20.0, 3.0]))[1])

@@ -48,10 +48,14 @@ class Whitening(eqx.Module):
         return cls(*(part.astype(jax.dtypes.canonicalize_dtype(dtype)) for part in parts))
 
     def colour(self, white: Vector) -> tuple[Vector, Scalar]:
-        """The coordinates at `white`, and the log-determinant of this map."""
+        """The coordinates at `white`, and this map's log-determinant: NaN if it has no way back."""
         point = self.mean + jnp.exp(self.log_scale) * self._times_root(white)
-        point, log_det = self.noncentring.centre(point) if self.noncentring else (point, 0)
-        return point, log_det + self._affine_log_det()
+        if not self.noncentring:
+            return point, self._affine_log_det()
+        centred, log_det = self.noncentring.centre(point)
+        # Deep in a neck, rounding puts a child on its centre, where the density is falsely high.
+        lost = jnp.abs(self.noncentring.uncentre(centred)[0] - point) * jnp.exp(-self.log_scale)
+        return centred, jnp.where(lost.max() > 0.1, jnp.nan, log_det + self._affine_log_det())
 
     def whiten(self, coordinates: Vector) -> tuple[Vector, Scalar]:
         layer = self.noncentring
