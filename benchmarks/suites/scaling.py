@@ -13,7 +13,7 @@ CASES = [
     {"kind": "sample", "dim": 8, "rows": 500, "num_chains": 2560},
     {"kind": "sample", "dim": 8, "rows": 500, "num_samples": 1000},
     {"kind": "sample", "dim": 8, "rows": 5000},
-    *({"kind": "sample", "dim": dim} for dim in (2, 32, 128, 400, 1600)),
+    *({"kind": "sample", "dim": dim} for dim in (2, 32, 128, 400)),
 ]
 
 
