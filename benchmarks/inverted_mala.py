@@ -1,7 +1,7 @@
 """MALA with its acceptance ratio upside down. It is wrong, and here only to explain a result.
 
 The paper's experiments (github.com/albcab/mfm, `bblackjax/mcmc/mala.py`) subtract the two
-transition energies in this order. With it, the preset gives the paper's mean log densities.
+transition energies in this order. With it, the preset comes closer to the paper's figures.
 """
 
 from typing import Any
