@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "blackjax_mfm"
-VERSION = 1
+VERSION = 2
 
 
 def write(

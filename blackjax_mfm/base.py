@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
@@ -29,6 +30,11 @@ class Base(NamedTuple):
 def host_array(value: Any, dtype: Any) -> Any:
     """A NumPy array for the place of a JAX one: making it dispatches and compiles nothing."""
     return np.asarray(value, dtype)
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of `arrays` is JAX's, else NumPy, which has nothing to compile."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def numpy_rng(key: PRNGKeyArray | HostArray, *stream: int) -> np.random.Generator:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from blackjax_mfm import Flow, flows
+from blackjax_mfm.flows.marginal_field import MarginalField
 from blackjax_mfm.flows.mixture_field import MixtureField
 from blackjax_mfm.flows.noncentring import NonCentring
 
@@ -28,6 +29,11 @@ def random_mixture_field(seed, dim, path=None):
         jnp.asarray(s * rng.normal(size=n)) for s, n in zip([1, 1, 0.3, 1], shapes, strict=True)
     )
     return MixtureField(*arrays, path or flows.VariancePreserving(-0.5, 0.2))
+
+
+def random_marginal_field(seed, dim, path=None):
+    parts = np.random.default_rng(seed).normal(size=(3, 3, dim)) * np.c_[[1, 1, 0.3]][..., None]
+    return MarginalField(*jnp.asarray(parts), path or flows.VariancePreserving(-0.5, 0.2))
 
 
 def random_whitening(seed, dim):

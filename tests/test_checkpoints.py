@@ -152,8 +152,8 @@ def test_a_failed_write_keeps_the_old_file(copy, monkeypatch):
     assert copy.read_bytes() == before and len(list(copy.parent.iterdir())) == 1
 
 
-@pytest.mark.parametrize("name", ["training_v1.npz", "finished_v1.npz"])
-def test_version_1_checkpoints_still_open(tmp_path, name):
+@pytest.mark.parametrize("name", ["training_v1.npz", "finished_v1.npz", "finished_v2.npz"])
+def test_stored_checkpoints_still_open(tmp_path, name):
     path = shutil.copy(HERE / "data" / name, tmp_path)
     stored = dict(np.load(path))
     result = run(path, num_samples=60)

@@ -6,8 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import expm
-from scipy.stats import multivariate_normal
-from support import random_field, random_flow, random_mixture_field, random_whitening, z_scores
+from scipy.stats import multivariate_normal, norm
+from support import (
+    random_field,
+    random_flow,
+    random_marginal_field,
+    random_mixture_field,
+    random_whitening,
+    z_scores,
+)
 
 from blackjax_mfm import Flow, flows
 from blackjax_mfm.flows.bounds import Bounds
@@ -27,7 +34,7 @@ def log_probs(flow, points):
     return jax.vmap(flow.log_prob)(points)
 
 
-@pytest.mark.parametrize("make", [random_field, random_mixture_field])
+@pytest.mark.parametrize("make", [random_field, random_mixture_field, random_marginal_field])
 @pytest.mark.parametrize("dim", [1, 3, 70])
 def test_closed_form_and_blocked_divergence_equal_the_jacobian_trace(x64, make, dim):
     @eqx.filter_jit
@@ -96,6 +103,15 @@ def test_mixture_field_arrives_at_its_mixture(x64, path):
         multivariate_normal(m, a @ a.T).pdf(points) for m, a in zip(field.means, axes, strict=True)
     ]
     exact = np.log(jax.nn.softmax(field.log_weights) @ np.array(parts))
+    np.testing.assert_allclose(log_probs(flow, points), exact, atol=1e-5)
+
+
+def test_marginal_field_arrives_at_its_marginals(x64):
+    field = random_marginal_field(0, 3)
+    flow = Flow.create(np.zeros(3), field, solver=flows.FixedSteps(64))
+    points = np.random.default_rng(0).normal(size=(20, 3))
+    parts = norm.pdf(points[:, None], field.means, np.exp(field.log_scales))
+    exact = np.log((jax.nn.softmax(field.log_weights, axis=0) * parts).sum(axis=1)).sum(axis=1)
     np.testing.assert_allclose(log_probs(flow, points), exact, atol=1e-5)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from blackjax.mcmc.mala import MALAState
-from support import random_whitening, recorded_compilations, z_scores
+from support import random_marginal_field, random_whitening, recorded_compilations, z_scores
 
 import blackjax_mfm as bm
 from blackjax_mfm.adaptation.moves import Mover
@@ -29,9 +29,9 @@ def problem():
     return Problem.build(TARGET.logdensity_fn, np.zeros(2), resolve({"num_chains": COUNT}))
 
 
-@pytest.fixture(scope="module")
-def state(problem):
-    """Exact draws, and a flow that fits them badly: three overlapping components and a pad."""
+@pytest.fixture(scope="module", params=["mixture", "marginals"])
+def state(problem, request):
+    """Exact draws, and a flow that fits them badly. Its mixture has three components and a pad."""
     rng, state = np.random.default_rng(0), blank_state(problem)
     mixture = MixtureField(
         np.log([0.5, 0.15, 0.35, 1e-30]),
@@ -40,18 +40,23 @@ def state(problem):
         np.linalg.qr(rng.normal(size=(4, 2, 2)))[0],
         state.model.path,
     )
+    marginals = random_marginal_field(5, 2, state.model.path)
     parts = jax.tree.map(
         lambda x: x if x.dtype == bool else x.astype(np.float32),
-        {"whitening": random_whitening(0, 2), "mixture": mixture},
+        {"whitening": random_whitening(0, 2), "mixture": mixture, "marginals": marginals},
     )
-    model = dataclasses.replace(state.model, num_components=np.int32(3), **parts)
+    switch = {
+        "mixture": {"num_components": np.int32(3)},
+        "marginals": {"uses_marginals": np.True_},
+    }
+    model = dataclasses.replace(state.model, **parts, **switch[request.param])
     x = TARGET.sample(KEY, COUNT)
     chains = MALAState(x, *jax.vmap(jax.value_and_grad(TARGET.logdensity_fn))(x))
     return dataclasses.replace(state, model=model, chains=chains, temperature=np.float32(1))
 
 
 def test_the_shortcut_has_the_law_of_the_ode(problem, state):
-    shortcut = HostFlow.as_sampled(KEY, state.model, problem)
+    shortcut = HostFlow.of(state.model, problem).as_sampled(KEY, problem)
     solved = HostFlow.of(state.model, problem).with_steps(24)
     assert isinstance(shortcut, HostShortcut)
     references = np.random.default_rng(1).normal(size=(2, COUNT, 2))

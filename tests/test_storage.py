@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import random_flow
+from support import random_flow, random_marginal_field
 
 from blackjax_mfm import Flow, flows
 
@@ -29,7 +29,8 @@ class Scaled(eqx.Module):
 def test_a_flow_loads_whole_with_no_template(tmp_path, solver):
     position = Pair(0.0, {"a": (np.zeros(2), None), "b": [np.zeros((1, 1))]})
     parts = random_flow(0, 4)
-    flow = Flow.create(position, *parts.fields, whitening=parts.whitening, solver=solver)
+    fields = (*parts.fields, random_marginal_field(0, 4))
+    flow = Flow.create(position, *fields, whitening=parts.whitening, solver=solver)
     flow.save(tmp_path / "flow")
     assert eqx.tree_equal(Flow.load(tmp_path / "flow"), flow)
 
@@ -65,7 +66,8 @@ def test_float64_is_never_rounded_silently(tmp_path):
         Flow.load(tmp_path / "flow")
 
 
-def test_a_version_1_flow_still_gives_the_same_density():
-    flow, recorded = Flow.load(DATA / "flow_v1.npz"), np.loadtxt(DATA / "flow_v1_log_probs.txt")
+@pytest.mark.parametrize("name", ["flow_v1", "flow_v2"])
+def test_a_stored_flow_still_gives_the_same_density(name):
+    flow, recorded = Flow.load(DATA / f"{name}.npz"), np.loadtxt(DATA / f"{name}_log_probs.txt")
     log_probs = jax.vmap(flow.log_prob)({"rate": recorded[:, 0], "x": recorded[:, 1]})
     np.testing.assert_allclose(log_probs, recorded[:, 2], atol=1e-4)

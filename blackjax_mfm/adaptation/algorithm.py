@@ -55,8 +55,7 @@ def rehearse(state: State, problem: Problem, phase: Phase) -> None:
     with Rehearsal(problem.eager) as runner:
         stages = _Stages(state.seed, problem, runner)
         needed = {
-            Phase.TEMPERING: (stages.move_locally, stages.restate),
-            Phase.SHAPING: (stages.remember, stages.move_by_flow),
+            Phase.TEMPERING: (stages.move_locally, stages.restate, stages.remember),
             Phase.TRAINING: (stages.train, stages.move_by_flow),
         }
         for stage in needed[phase]:

@@ -12,7 +12,7 @@ from jax.extend import core
 from jaxtyping import Array, Float, PyTree
 
 from blackjax_mfm.adaptation.execution import Eager, Placement, effort
-from blackjax_mfm.base import HostArray, LogDensityFn, Points, Scalar, Vector
+from blackjax_mfm.base import HostArray, LogDensityFn, Points, Scalar, Vector, namespace
 from blackjax_mfm.flows.space import Space
 
 _SMALL_BATCH = 32
@@ -126,9 +126,7 @@ class Evaluator:
 
     def __call__(self, points: HostArray) -> tuple[HostArray, HostArray]:
         """Zero density wherever the value is not finite, as in the kernels."""
-        values, gradients = self.raw(points)
-        usable = np.isfinite(values)
-        return np.where(usable, values, -np.inf), np.where(np.isfinite(gradients), gradients, 0.0)
+        return with_guards(self.raw(points))
 
 
 @effort("medium", calls_density=True)
@@ -137,12 +135,12 @@ def evaluate_batch(density: FlatDensity, placement: Placement, points: Points) -
     return placement.map(jax.value_and_grad(density), points)
 
 
-def with_guards(evaluated: Evaluated) -> Evaluated:
-    """What evaluating the `guarded` density would have given."""
-    values, gradients = evaluated
-    usable = jnp.isfinite(values)
-    gradients = jnp.where(usable[:, None] & jnp.isfinite(gradients), gradients, 0)
-    return jnp.where(usable, values, -jnp.inf), gradients
+def with_guards(evaluated: tuple[Any, Any]) -> tuple[Any, Any]:
+    """What evaluating the `guarded` density would have given, in JAX or in NumPy."""
+    (values, gradients), xp = evaluated, namespace(*evaluated)
+    usable = xp.isfinite(values)
+    gradients = xp.where(usable[:, None] & xp.isfinite(gradients), gradients, 0)
+    return xp.where(usable, values, -np.inf), gradients
 
 
 def _identity(function: Any) -> Any:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from blackjax_mfm.adaptation.density import FlatDensity
 from blackjax_mfm.adaptation.execution import Placement, Runner, effort
-from blackjax_mfm.adaptation.model import Model, Switched
+from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.options import Options, Recipe
 from blackjax_mfm.base import Points, Scalar, Vector
 
@@ -72,7 +72,8 @@ def train(
     model = dataclasses.replace(model, is_trained=model.is_trained | True)
     batches = runner.run(_draw_batches, key, model.pruned(), examples, scales, options.recipe)
     settings = (density, placement, options.optimizer, options.recipe)
-    learner = dataclasses.replace(model, mixture=None)  # the batches have it taken off already
+    # The batches have the fitted fields taken off already.
+    learner = dataclasses.replace(model, mixture=None, marginals=None)
     weights, trainer, loss = runner.run(_descend, learner, trainer, batches, scales, *settings)
     network = dataclasses.replace(model.network, weights=weights)
     return dataclasses.replace(model, network=network), trainer, loss
@@ -128,7 +129,7 @@ def _draw_batches(
 def _draw_batch(
     key: PRNGKeyArray, model: Model, examples: Examples, scales: Scales, recipe: Recipe
 ) -> Batch:
-    """Points on the path, and the velocity there that the mixture leaves to the network."""
+    """Points on the path, and the velocity there that the fitted fields leave to the network."""
     uniform_key, noise_key = jax.random.split(key)
     (size, dim), dtype = examples.positions.shape, examples.positions.dtype
     shape = (_TIMES, _PAIRS) if recipe.reduces_variance else (size, 1)
@@ -159,9 +160,8 @@ def _draw_batch(
             # An error matters in proportion to the width of what it displaces.
             emphasis = (signal**2 + noise**2) / (width + signal**2 * _LEAST_VARIANCE)
         points, velocities = points.reshape(-1, dim), velocities.reshape(-1, dim)
-        if model.mixture is not None:
-            mixture = Switched(model.mixture, model.num_components > 0)
-            velocities -= jax.vmap(mixture, (None, 0))(time, points)
+        for field in model.fitted_fields():
+            velocities -= jax.vmap(field, (None, 0))(time, points)
         return Batch(time, points, velocities, emphasis)
 
     return jax.vmap(at_time)(times, examples.positions[rows], examples.scores[rows], reference)

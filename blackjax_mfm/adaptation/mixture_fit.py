@@ -55,22 +55,6 @@ def fit_mixture(start: Mixture, draws: Draws, capacity: int) -> tuple[Mixture, f
     return weighed(best)
 
 
-def beats_marginals(mixture: Mixture, draws: Draws) -> bool:
-    """Whether the mixture describes held-out chains about as well as independent coordinates.
-
-    If not, the field's per-coordinate units do better alone than on top of it.
-    """
-    train, held = (part.positions for part in draws.split())
-    bins = int(np.clip(np.sqrt(len(np.unique(draws.chains))) * 1.5, 8, 48))
-    independent = 0.0
-    for seen, unseen in zip(train.T, held.T, strict=True):
-        edges = np.linspace(min(seen.min(), -4), max(seen.max(), 4), bins + 1)
-        counts = np.histogram(seen, edges)[0] + 0.5
-        log_densities = np.log(counts / counts.sum() / (edges[1] - edges[0]) * np.sqrt(2 * np.pi))
-        independent += log_densities[np.searchsorted(edges[1:-1], unseen)].mean()
-    return bool(mixture.assign(held)[0].mean() > independent - 0.5)
-
-
 def _split(mixture: Mixture, draws: Draws, capacity: int, by_radius: bool) -> Mixture:
     """Halve components: into core and tails, or across their least Gaussian direction."""
     dim = draws.positions.shape[1]

@@ -11,11 +11,13 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from blackjax_mfm.adaptation import noncentring_fit
 from blackjax_mfm.adaptation.execution import combine, partition
+from blackjax_mfm.adaptation.marginals import MARGINAL_COMPONENTS
 from blackjax_mfm.adaptation.options import Options
 from blackjax_mfm.base import LogDensityFn, Scalar, Vector, host_array
 from blackjax_mfm.flows.closed_form_field import ClosedFormField
 from blackjax_mfm.flows.divergence import Divergence, Dynamics, Field, dynamics_of
 from blackjax_mfm.flows.flow import Flow
+from blackjax_mfm.flows.marginal_field import MarginalField
 from blackjax_mfm.flows.mixture_field import MixtureField
 from blackjax_mfm.flows.noncentring import NonCentring
 from blackjax_mfm.flows.paths import AbstractPath, VariancePreserving
@@ -69,12 +71,17 @@ class Switched(eqx.Module):
 
 
 class Model(eqx.Module):
-    """The first `num_components` of the mixture are real; the rest have no weight."""
+    """The first `num_components` of the mixture are real; the rest have no weight.
+
+    Marginals are used in place of the mixture, never with it.
+    """
 
     whitening: Whitening
     path: AbstractPath
     mixture: MixtureField | None
     num_components: Int[Array, ""]
+    marginals: MarginalField | None
+    uses_marginals: Bool[Array, ""]
     network: Network
     is_trained: Bool[Array, ""]
     solver_steps: Int[Array, ""]
@@ -100,16 +107,20 @@ class Model(eqx.Module):
         learns_scales = options.whitening == "auto" and 1 < dim <= noncentring_fit.MAX_DIM
         layer = NonCentring.identity(dim, dtype) if learns_scales else None
         whitening = Whitening(zeros[0], zeros[0], unit if dense else None, layer)
-        mixture = None
+        mixture = marginals = None
         if capacity:
             axes: Any = np.tile(unit, (capacity, 1, 1))
             mixture = MixtureField(zeros[1:, 0], zeros[1:], zeros[1:], axes, path)
+            blank: Any = np.zeros((MARGINAL_COMPONENTS, dim), dtype)
+            marginals = MarginalField(blank, blank, blank, path)
         fixed = options.solver if isinstance(options.solver, FixedSteps) else None
         return cls(
             whitening=whitening,
             path=path,
             mixture=mixture,
             num_components=host_array(0, np.int32),
+            marginals=marginals,
+            uses_marginals=host_array(False, bool),
             network=Network.of(field),
             is_trained=host_array(False, bool),
             solver_steps=host_array(fixed.num_steps if fixed else 8, np.int32),
@@ -130,39 +141,50 @@ class Model(eqx.Module):
         """Under a caller's `jit` it cannot be known."""
         return not (isinstance(self.is_trained, jax.Array) or self.is_trained)
 
+    @property
+    def has_field(self) -> Bool[Array, ""]:
+        """A Gaussian has no ODE to solve."""
+        return self.is_trained | self.uses_marginals | (self.num_components > 0)
+
     def pruned(self) -> "Model":
-        """Without a part that is known to be off for a long while, and so need not be compiled."""
+        """Without the parts that are known to be off, and so need not be compiled."""
         if isinstance(self.is_trained, jax.Array):
             return self
-        if not self.is_trained:
-            return dataclasses.replace(self, network=Network.of(None))
-        return self if self.num_components else dataclasses.replace(self, mixture=None)
+        return dataclasses.replace(
+            self,
+            mixture=self.mixture if self.num_components else None,
+            marginals=self.marginals if self.uses_marginals else None,
+            network=self.network if self.is_trained else Network.of(None),
+        )
+
+    def fitted_fields(self) -> list[Switched]:
+        """The parts of the velocity that are not trained."""
+        parts = (self.mixture, self.num_components > 0), (self.marginals, self.uses_marginals)
+        return [Switched(field, is_on) for field, is_on in parts if field is not None]
+
+    def real_mixture(self) -> MixtureField | None:
+        """The mixture without its padding, on the host."""
+        if not self.num_components:
+            return None
+        return jax.tree.map(
+            lambda x: np.asarray(x)[: self.num_components] if np.ndim(x) else x, self.mixture
+        )
 
     def flow(self, logdensity_fn: LogDensityFn | None) -> Flow:
         """The flow for compiled programs, with its parts switched at run time."""
-        space = self.flat_space
-        network = self.network_field(logdensity_fn, space)
-        fields = [] if network is None else [Switched(network, self.is_trained)]
-        if self.mixture is not None:
-            fields.insert(0, Switched(self.mixture, self.num_components > 0))
-        # A Gaussian has no ODE to solve.
-        has_field = self.is_trained | (self.num_components > 0)
-        solver = self.solver or FixedSteps(self.solver_steps * has_field)
+        space, fields = self.flat_space, self.fitted_fields()
+        if (network := self.network_field(logdensity_fn, space)) is not None:
+            fields.append(Switched(network, self.is_trained))
+        solver = self.solver or FixedSteps(self.solver_steps * self.has_field)
         return Flow(space, self.whitening, tuple(fields), solver, self.divergence)
 
     def frozen_flow(self, logdensity_fn: LogDensityFn | None, space: Space) -> Flow:
         """The same flow for users, without the parts that are off."""
-        fields = [self.network_field(logdensity_fn, space)] if self.is_trained else []
-        if self.mixture is not None and self.num_components:
-            real = jax.tree.map(
-                lambda x: np.asarray(x)[: self.num_components] if np.ndim(x) else x, self.mixture
-            )
-            fields.insert(0, real)
+        model = self.pruned()
+        parts = model.real_mixture(), model.marginals, model.network_field(logdensity_fn, space)
+        fields = tuple(part for part in parts if part is not None)
         solver = self.solver or FixedSteps(int(self.solver_steps))
-        whitening = self.whitening
-        if whitening.noncentring and not np.any(whitening.noncentring.is_child):
-            whitening = dataclasses.replace(whitening, noncentring=None)
-        flow = Flow(space, whitening, tuple(fields), solver, self.divergence)
+        flow = Flow(space, self.whitening.pruned(), fields, solver, self.divergence)
         return jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, flow)
 
 

@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.mcmc.mala import MALAState
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from blackjax_mfm.adaptation.density import Evaluated, FlatDensity, evaluate_batch, with_guards
-from blackjax_mfm.adaptation.execution import Placement, Runner, effort
+from blackjax_mfm.adaptation.density import Evaluated, evaluate_batch, with_guards
+from blackjax_mfm.adaptation.execution import Placement, Runner, Traced, effort
 from blackjax_mfm.adaptation.model import Model
+from blackjax_mfm.adaptation.probe import HostFlow
 from blackjax_mfm.adaptation.problem import Problem
-from blackjax_mfm.adaptation.shortcut import draw_choices, jump
 from blackjax_mfm.adaptation.state import AdaptationState, Tuning
 from blackjax_mfm.adaptation.tempering import Tempered
-from blackjax_mfm.base import Points, Scalar
+from blackjax_mfm.base import HostArray, Points, numpy_rng
 from blackjax_mfm.kernels import metropolis, mfm
 from blackjax_mfm.kernels.flow_pcn import crank_nicolson
 from blackjax_mfm.kernels.local import LocalInfo, LocalKernel, run_local_steps
-from blackjax_mfm.kernels.state import FlowInfo, FlowState, Preimage, as_type_of
+from blackjax_mfm.kernels.state import FlowInfo, FlowState, Preimage
 
 
 @dataclass(frozen=True)
@@ -36,48 +36,49 @@ class Mover:
         kernel = _function_of(self.problem.options.local_kernel)
         return self.runner.run(_local_moves, key, *self._arguments(state), kernel)
 
-    def evaluate(self, points: Points) -> Evaluated:
+    def evaluate(self, points: Points | HostArray) -> Evaluated:
         return self.runner.run(evaluate_batch, self.problem.density, self.problem.placement, points)
 
     def by_flow(self, key: PRNGKeyArray, state: AdaptationState) -> tuple[MALAState, FlowInfo]:
-        problem, run, chains = self.problem, self.runner.run, state.chains
-        kernel, model = _function_of(problem.options.flow_kernel), state.model.pruned()
-        if kernel is not None or problem.options.divergence == "hutchinson":
-            return run(_flow_moves, key, *self._arguments(state), kernel, model)
-        # `flow_pcn` taken apart, so that its two solves and every measurement of the flow share
-        # one compiled program. The solve is the slowest thing to compile.
-        steps = state.tuning.flow_step_size, state.tuning.tail_weight
-        if problem.takes_shortcut(model):
-            parts = (model.whitening, model.mixture, problem.field_context[1], steps[1])
-            first, second, renewal = draw_choices(key, model, (3, len(chains.logdensity)))
-            *back, kept = run(jump, *parts, np.True_, chains.position, first)
-            references = run(_propose, key, back[0], *steps)
-            # A short step mostly keeps its component, as it would keep its mode in a solve.
-            choices = np.where(renewal > np.sqrt(1 - steps[0] ** 2), second, kept)
-            *forth, _ = run(jump, *parts, np.False_, references, choices)
-        else:
-            flow = (model, *problem.field_context)
-            back = list(run(transport, *flow, np.True_, chains.position))
-            references = run(_propose, key, back[0], *steps)
-            forth = list(run(transport, *flow, np.False_, references))
-        # These moves start once the temperature is 1.
-        return run(_decide, key, chains, steps, back, references, forth, self.evaluate(forth[0]))
+        options = self.problem.options
+        kernel = _function_of(options.flow_kernel)
+        if kernel is None and options.divergence != "hutchinson":
+            if not isinstance(self.runner, Traced):
+                with np.errstate(all="ignore"):
+                    return self._from_host(key, state)
+        return self.runner.run(
+            _flow_moves, key, *self._arguments(state), kernel, state.model.pruned()
+        )
+
+    def _from_host(self, key: PRNGKeyArray, state: AdaptationState) -> tuple[Any, Any]:
+        """`flow_pcn` at temperature 1, taken apart so that it compiles nothing of its own.
+
+        Its two solves share one program with every measurement of the flow.
+        """
+        problem, rng = self.problem, numpy_rng(key, 1)
+        chains, dtype = MALAState._make(map(np.asarray, state.chains)), problem.space.dtype
+        positions, count = np.asarray(chains.position), np.size(chains.logdensity)
+        tail_weight = float(state.tuning.tail_weight)
+        proposal = crank_nicolson(float(state.tuning.flow_step_size), tail_weight)
+        flow = HostFlow(state.model, self.runner, problem.field_context, count)
+
+        starts, back, flow = flow.as_sampled(key, problem, tail_weight).turn_round(
+            positions, float(proposal.persistence)
+        )
+        references = proposal.from_normals(rng.normal(size=(count, starts.shape[1] + 2)), starts)
+        ends, forth = flow.transport(references, backward=False)
+        ends = ends.astype(dtype)
+        proposed = MALAState(ends, *with_guards(jax.tree.map(np.asarray, self.evaluate(ends))))
+        sides: Any = (chains, (positions, starts, -back)), (proposed, (ends, references, forth))
+        before, after = (FlowState._make([*side, Preimage(*preimage)]) for side, preimage in sides)
+        rates = np.exp(np.minimum(metropolis.log_acceptance_ratio(before, after, proposal), 0))
+        accepted = rng.random(count) < rates
+        chosen = jax.tree.map(lambda new, old: np.where(accepted, new.T, old.T).T, proposed, chains)
+        failures = np.isnan([back, forth]).sum(axis=0, dtype=np.int32)
+        return chosen, FlowInfo._make([rates.astype(dtype), accepted, failures])
 
     def _arguments(self, state: AdaptationState) -> tuple[MALAState, Tempered, Tuning, Placement]:
         return state.chains, self.density(state), state.tuning, self.problem.placement
-
-
-@effort("high")
-def transport(
-    model: Model,
-    density: FlatDensity | None,
-    placement: Placement,
-    backward: Bool[Array, ""],
-    points: Points,
-) -> Any:
-    """Ends and log-determinants, in either direction."""
-    flow = model.flow(density)
-    return placement.map(lambda point: flow.transport(point, backward), points)
 
 
 @effort("medium", calls_density=True)
@@ -112,31 +113,6 @@ def _flow_moves(
     move = mfm.flow_move(density, flow, flow_kernel, tuning.flow_step_size, tuning.tail_weight)
     chains, info = placement.map(move.step, _chain_keys(key, 1, chains.logdensity), chains)
     return chains, FlowInfo(*mfm.flow_outcome(info))
-
-
-def _propose(
-    key: PRNGKeyArray, references: Points, step_size: Scalar, tail_weight: Scalar
-) -> Points:
-    proposal = crank_nicolson(step_size, tail_weight)
-    return jax.vmap(proposal.sample)(_chain_keys(key, 1, references), references)
-
-
-def _decide(
-    key: PRNGKeyArray,
-    chains: MALAState,
-    steps: tuple[Scalar, Scalar],
-    back: Any,
-    references: Points,
-    forth: Any,
-    target: Evaluated,
-) -> tuple[MALAState, FlowInfo]:
-    proposal = crank_nicolson(*steps)
-    current = FlowState(*chains, preimage=Preimage(chains.position, back[0], -back[1]))  # type: ignore[misc]
-    proposed = FlowState(forth[0], *with_guards(target), Preimage(forth[0], references, forth[1]))
-    chosen, info = jax.vmap(metropolis.decide, (0, 0, 0, None))(
-        _chain_keys(key, 2, references), current, proposed, proposal
-    )
-    return as_type_of(chains, chosen), info
 
 
 def _function_of(kernel: Any) -> Any:

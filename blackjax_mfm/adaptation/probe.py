@@ -1,22 +1,25 @@
-"""Measure a flow against the target, from the host."""
+"""Send rows of points through a flow from the host, and measure it against the target."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from blackjax_mfm.adaptation.density import FlatDensity
-from blackjax_mfm.adaptation.execution import Eager, Placement
+from blackjax_mfm.adaptation.execution import Placement, Runner, effort
 from blackjax_mfm.adaptation.model import Model
-from blackjax_mfm.adaptation.moves import transport
 from blackjax_mfm.adaptation.problem import Problem
-from blackjax_mfm.adaptation.shortcut import draw_choices, jump
-from blackjax_mfm.base import HostArray, host_array, host_key
+from blackjax_mfm.adaptation.shortcut import BlockMixture, Components
+from blackjax_mfm.base import HostArray, Points, host_array, numpy_rng
+from blackjax_mfm.flows.flow import reference_log_prob
+from blackjax_mfm.flows.whitening import Whitening
 
 ROUND_TRIP_TOLERANCE = 0.01
 SOLVER_STEPS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96)
+_CHUNK = 512  # rows whose work for every component stays in cache
 
 
 class Weighed(NamedTuple):
@@ -38,7 +41,7 @@ class HostFlow:
     """A model's flow on any number of rows, through one compiled program."""
 
     model: Model
-    runner: Eager
+    runner: Runner
     context: tuple[FlatDensity | None, Placement]
     batch: int
 
@@ -46,12 +49,14 @@ class HostFlow:
     def of(cls, model: Model, problem: Problem) -> "HostFlow":
         return cls(model, problem.eager, problem.field_context, problem.ensemble_size)
 
-    @staticmethod
-    def as_sampled(key: PRNGKeyArray, model: Model, problem: Problem) -> "HostFlow":
-        """The flow as the run's own moves use it."""
-        if not problem.takes_shortcut(model):
-            return HostFlow.of(model, problem)
-        return HostShortcut(model, problem.eager, problem.field_context, problem.ensemble_size, key)
+    def as_sampled(self, key: PRNGKeyArray, problem: Problem, tail_weight: float = 0) -> "HostFlow":
+        """The flow as the run's own moves use it. With no `tail_weight`, it has the same law."""
+        if not problem.takes_shortcut(self.model):
+            return self
+        law = BlockMixture.of(self.model).with_wide_copies(tail_weight)
+        whitening = jax.tree.map(np.asarray, self.model.whitening.pruned())
+        seed = int(numpy_rng(key).integers(2**63))
+        return HostShortcut(self.model, self.runner, self.context, self.batch, law, whitening, seed)
 
     def with_steps(self, num_steps: int) -> "HostFlow":
         return replace(
@@ -66,13 +71,13 @@ class HostFlow:
         return self
 
     def weigh(self, references: HostArray, evaluate: Callable[..., tuple]) -> Weighed:
-        positions, log_dets = self._transport(references, backward=False)
-        log_probs = _normal_log_probs(references) - log_dets
+        positions, log_dets = self.transport(references, backward=False)
+        log_probs = reference_log_prob(references) - log_dets
         return Weighed(references, positions, log_probs, evaluate(positions)[0])
 
     def log_probs(self, positions: HostArray) -> HostArray:
-        references, log_dets = self._transport(positions, backward=True)
-        return _normal_log_probs(references) + log_dets
+        references, log_dets = self.transport(positions, backward=True)
+        return reference_log_prob(references) + log_dets
 
     def round_trip_error(self, draws: Weighed) -> float:
         """How far the ways out and back are off in the flow's log density, on average.
@@ -91,7 +96,7 @@ class HostFlow:
 
     def calibrated(self, error_of: Callable[["HostFlow"], float], tolerance: float) -> "HostFlow":
         """This flow with the fewest solver steps whose error is within `tolerance`."""
-        if not (self.model.is_trained or self.model.num_components):
+        if not self.model.has_field:
             return self
 
         def error_at(rung: int) -> float:
@@ -114,35 +119,88 @@ class HostFlow:
                     break
         return self.with_steps(SOLVER_STEPS[rung])
 
-    def _transport(self, points: HostArray, backward: bool) -> tuple[HostArray, HostArray]:
+    def transport(self, points: HostArray, backward: bool) -> tuple[HostArray, HostArray]:
+        """Ends and log-determinants. A failed solve has a NaN one."""
         shape = (-(-len(points) // self.batch), self.batch, points.shape[1])
         batches = np.resize(points.astype(self.model.whitening.mean.dtype), shape)
-        results = self._run_batches(np.bool_(backward), batches)
+        arguments = (self.model.pruned(), *self.context, np.bool_(backward))
+        results = [self.runner.run(transport, *arguments, batch) for batch in batches]
         ends, log_dets = (
             np.concatenate(part)[: len(points)].astype(float) for part in zip(*results, strict=True)
         )
         return ends, log_dets
 
-    def _run_batches(self, backward: np.bool_, batches: HostArray) -> list[Any]:
-        model = self.model.pruned()
-        return [self.runner.run(transport, model, *self.context, backward, x) for x in batches]
+    def turn_round(
+        self, positions: HostArray, persistence: float
+    ) -> tuple[HostArray, HostArray, "HostFlow"]:
+        """The way back, and the flow for a way out from references that have moved."""
+        return *self.transport(positions, backward=True), self
 
 
 @dataclass(frozen=True)
 class HostShortcut(HostFlow):
-    """The same law without solves. A row keeps its component from call to call."""
+    """The same law without solves. A row keeps its components from call to call."""
 
-    key: PRNGKeyArray
+    law: BlockMixture
+    whitening: Whitening  # the model's, in NumPy
+    seed: int
+    components: Components | None = None  # None: they follow from the seed
 
     def afresh(self, rng: np.random.Generator) -> HostFlow:
-        return replace(self, key=host_key(rng.integers(2**32, size=2)))
+        return replace(self, seed=int(rng.integers(2**63)))
 
-    def _run_batches(self, backward: np.bool_, batches: HostArray) -> list[Any]:
-        no_tail = np.zeros((), batches.dtype)
-        parts = (self.model.whitening, self.model.mixture, self.context[1], no_tail, backward)
-        rows = zip(batches, draw_choices(self.key, self.model, batches.shape[:2]), strict=True)
-        return [self.runner.run(jump, *parts, *row)[:2] for row in rows]
+    def transport(self, points: HostArray, backward: bool) -> tuple[HostArray, HostArray]:
+        uniforms = self._uniforms(len(points))[0]
+        if backward:
+            return self._backward(points, uniforms)[:2]
+        components = self.components
+        if components is None:
+            components = self.law.draw_components(uniforms)
+        white, log_dets = _in_chunks(self.law.forward, self._typed(points), components)
+        ends, colouring = self.whitening.colour(white)
+        return _checked(ends, log_dets + colouring)
+
+    def turn_round(
+        self, positions: HostArray, persistence: float
+    ) -> tuple[HostArray, HostArray, HostFlow]:
+        first, second, renewal = self._uniforms(len(positions))
+        references, log_dets, kept = self._backward(positions, first)
+        # A short step mostly keeps its component, as it would keep its mode in a solve.
+        components = np.where(renewal > persistence, self.law.draw_components(second), kept)
+        return references, log_dets, replace(self, components=components)
+
+    def _backward(
+        self, positions: HostArray, uniforms: HostArray
+    ) -> tuple[HostArray, HostArray, Components]:
+        white, whitening = self.whitening.whiten(self._typed(positions))
+        references, log_dets, components = _in_chunks(self.law.backward, white, uniforms)
+        return *_checked(references, log_dets + whitening), components
+
+    def _typed(self, points: HostArray) -> HostArray:
+        return points.astype(self.whitening.mean.dtype)
+
+    def _uniforms(self, count: int) -> HostArray:
+        return 1 - np.random.default_rng(self.seed).random((3, count, self.law.means.shape[1]))
 
 
-def _normal_log_probs(references: HostArray) -> HostArray:
-    return -(np.square(references).sum(axis=1) + references.shape[1] * np.log(2 * np.pi)) / 2
+def _in_chunks(function: Callable[..., tuple], *arrays: HostArray) -> list[HostArray]:
+    starts = range(0, len(arrays[0]), _CHUNK)
+    results = [function(*(array[i : i + _CHUNK] for array in arrays)) for i in starts]
+    return [np.concatenate(part) for part in zip(*results, strict=True)]
+
+
+def _checked(ends: HostArray, log_dets: HostArray) -> tuple[HostArray, HostArray]:
+    is_finite = np.isfinite(ends).all(axis=1) & np.isfinite(log_dets)
+    return ends.astype(float), np.where(is_finite, log_dets, np.nan).astype(float)
+
+
+@effort("high")
+def transport(
+    model: Model,
+    density: FlatDensity | None,
+    placement: Placement,
+    backward: Bool[Array, ""],
+    points: Points,
+) -> Any:
+    flow = model.flow(density)
+    return placement.map(lambda point: flow.transport(point, backward), points)

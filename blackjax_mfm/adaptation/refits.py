@@ -56,7 +56,7 @@ def refit_flow(state: AdaptationState, options: Options) -> AdaptationState:
 
     # Noise alone moves the held-out likelihood of a larger model by more.
     steady = state.phase == Phase.SHAPING and shape.gain < _STEADY_GAIN * max(1, dim / 10)
-    steady &= shape.frontier < _STEADY_FRONTIER or not shape.model.num_components
+    steady &= shape.frontier < _STEADY_FRONTIER or not shape.model.has_field
     steady_rounds = state.steady_rounds + 1 if steady else 0
     close = state.phase == Phase.SHAPING and shape.misfit < CLOSE_FIT and shape.gain < 0.1
     done = close or steady_rounds >= _STEADY_ROUNDS or pushes > _MAX_ROUNDS * ROUND

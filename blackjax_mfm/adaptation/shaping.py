@@ -1,27 +1,30 @@
-"""Fit the parts of the flow that need no training: whitening, mixture and clock."""
+"""Fit the parts of the flow that need no training: whitening, mixture or marginals, clock."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from blackjax_mfm.adaptation.draws import Draws
+from blackjax_mfm.adaptation.fitted_law import FittedLaw
 from blackjax_mfm.adaptation.flow_matching import Scales
 from blackjax_mfm.adaptation.gaussian_fit import fit_gaussian, matches_density
+from blackjax_mfm.adaptation.marginals import fit_marginals, match_density
 from blackjax_mfm.adaptation.mixture import Mixture, from_shares
-from blackjax_mfm.adaptation.mixture_fit import CLOSE_FIT, beats_marginals, fit_mixture
+from blackjax_mfm.adaptation.mixture_fit import CLOSE_FIT, fit_mixture
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.noncentring_fit import fit_noncentring, uncentred
 from blackjax_mfm.adaptation.options import Options
-from blackjax_mfm.base import HostArray, host_array
-from blackjax_mfm.flows.mixture_field import MixtureField
+from blackjax_mfm.base import HostArray
 from blackjax_mfm.flows.noncentring import NonCentring
 from blackjax_mfm.flows.paths import VariancePreserving
 from blackjax_mfm.flows.whitening import Whitening
 
 # Non-centring extrapolates where a mixture cannot, which held-out draws do not show.
 _NONCENTRING_CREDIT = 0.1
+# A network learns the marginals that a mixture leaves sooner than the reverse.
+_MIXTURE_CREDIT = 0.5
+_SETTLED_MISFIT = 0.2  # marginals that beat a mixture once and still fit this well keep their place
 
 
 class Shape(NamedTuple):
@@ -32,37 +35,6 @@ class Shape(NamedTuple):
     misfit: float  # variance of the log importance weights
 
 
-class _Fit(NamedTuple):
-    """A flow's density without its network: `mixture` lives in the white coordinates."""
-
-    layer: NonCentring | None
-    mean: HostArray
-    factor: HostArray
-    inverse: HostArray
-    mixture: Mixture
-
-    @classmethod
-    def of(cls, whitening: Whitening, mixture: Mixture) -> "_Fit":
-        whitening = jax.tree.map(np.asarray, whitening)
-        scale, layer = np.exp(np.asarray(whitening.log_scale, float)), whitening.noncentring
-        root = np.eye(len(scale))
-        if whitening.root_cholesky is not None:
-            root = np.asarray(whitening.root_cholesky, float)
-            root = root @ root.T
-        layer = layer if layer is not None and layer.is_child.any() else None
-        mean = np.asarray(whitening.mean, float)
-        return cls(layer, mean, scale[:, None] * root, np.linalg.inv(root) / scale, mixture)
-
-    def assign(self, positions: HostArray) -> tuple[HostArray, HostArray]:
-        points, log_dets = self.layer.uncentre(positions) if self.layer else (positions, 0)
-        white = (points - self.mean) @ self.inverse.T
-        if self.mixture.size > 1:
-            log_probs, shares = self.mixture.assign(white)
-        else:
-            log_probs, shares = -np.square(white).sum(axis=1) / 2, np.ones((1, len(white)))
-        return log_probs + log_dets - np.linalg.slogdet(self.factor)[1], shares
-
-
 def reshape(
     model: Model,
     draws: Draws,
@@ -71,14 +43,13 @@ def reshape(
     guess: Mixture | None = None,
 ) -> Shape:
     """Refit `model` to `draws`, starting from its own mixture, or `guess` in its white space."""
-    old = _Fit.of(model.whitening, _mixture_of(model))
+    old = FittedLaw.of(model)
     held = draws.split()[1].positions
     start = old if guess is None else old._replace(mixture=guess)
 
-    def refit(layer: NonCentring | None) -> tuple[float, float, Whitening, _Fit, Draws]:
+    def refit(layer: NonCentring | None) -> tuple[float, float, Whitening, FittedLaw, Draws]:
         whitening, fit, white = _whiten(model, draws, options, layer, preconditioner)
-        mixture, misfit = _refit_mixture(model, start, fit, draws, white)
-        fit = fit._replace(mixture=mixture)
+        fit, misfit = _refit_white_law(model, start, fit, draws, white)
         return float(fit.assign(held)[0].mean()), misfit, whitening, fit, white
 
     layer = fit_noncentring(draws) if model.whitening.noncentring else None
@@ -91,23 +62,15 @@ def reshape(
     _, misfit, whitening, fit, white = best
     gains = fit.assign(held)[0] - old.assign(held)[0]
 
-    mixture = fit.mixture
-    scales = _local_scales(white, rotate=mixture.size > 1)
-    path = model.path if options.path else _clock(mixture, scales)
-    model = dataclasses.replace(
-        model,
-        whitening=whitening,
-        path=path,
-        mixture=model.mixture and _field_of(mixture, len(model.mixture.means), path),
-        num_components=host_array(mixture.size if mixture.size > 1 else 0, np.int32),
-    )
+    scales = _local_scales(white, rotate=fit.mixture.size > 1)
+    model = fit.put_into(model, whitening, model.path if options.path else _clock(fit, scales))
     scales = scales if model.mixture else scales._replace(axes=None)
     return Shape(model, scales, float(gains.mean()), float(np.mean(gains > 2)), misfit)
 
 
 def _whiten(
     model: Model, draws: Draws, options: Options, layer: NonCentring | None, frame: Any
-) -> tuple[Whitening, _Fit, Draws]:
+) -> tuple[Whitening, FittedLaw, Draws]:
     dim, dtype = draws.positions.shape[1], model.whitening.mean.dtype
     draws, _ = uncentred(draws, layer)
     if layer:
@@ -120,49 +83,51 @@ def _whiten(
     if model.whitening.noncentring:
         layer = layer or NonCentring.identity(dim, dtype)
         whitening = dataclasses.replace(whitening, noncentring=layer)
-    fit = _Fit.of(whitening, Mixture.standard(dim))
+    fit = FittedLaw.standard_behind(whitening)
     return whitening, fit, draws.in_frame(fit.mean, fit.factor, fit.inverse)
 
 
-def _refit_mixture(
-    model: Model, old: _Fit, new: _Fit, draws: Draws, white: Draws
-) -> tuple[Mixture, float]:
-    if model.mixture is not None:
-        capacity = len(model.mixture.means)
-        if old.mixture.size == 1 or bool(old.layer) != bool(new.layer):
-            start = new.mixture
-        elif new.layer:
-            start = from_shares(white.positions, old.assign(draws.positions)[1])
-        else:
-            start = old.mixture.mapped(
-                new.inverse @ old.factor, new.inverse @ (old.mean - new.mean)
-            )
-        start = start.select(np.argsort(-start.weights)[:capacity])
-        mixture, misfit = fit_mixture(start, white, capacity)
-        if mixture.size > 1 and beats_marginals(mixture, white):
-            return mixture, misfit
-    if white.logdensities is None:
-        return new.mixture, np.inf
-    return new.mixture, float(np.var(white.logdensities + (white.positions**2).sum(axis=1) / 2))
+def _refit_white_law(
+    model: Model, old: FittedLaw, new: FittedLaw, draws: Draws, white: Draws
+) -> tuple[FittedLaw, float]:
+    """`new` with a mixture, marginals or neither; and its misfit."""
+    misfit = np.inf
+    if white.logdensities is not None:
+        misfit = float(np.var(white.logdensities + (white.positions**2).sum(axis=1) / 2))
+    if model.mixture is None:
+        return new, misfit
+    if old.marginals and (marginals := fit_marginals(white)):
+        marginals, left = match_density(marginals, white)
+        if left < _SETTLED_MISFIT:
+            return new._replace(marginals=marginals), left
+
+    capacity = len(model.mixture.means)
+    mixture, left = fit_mixture(_first_mixture(old, new, draws, white, capacity), white, capacity)
+    fit = new
+    if mixture.size > 1:
+        fit, misfit = new._replace(mixture=mixture), left
+    if misfit > CLOSE_FIT and (marginals := fit_marginals(white)):
+        # The misfit alone cannot see mass that marginals put where the target has none.
+        held = white.split()[1].positions
+        gain = np.mean(marginals.log_prob(held) - mixture.assign(held)[0])
+        if gain > 0:
+            marginals, left = match_density(marginals, white)
+            if gain > _MIXTURE_CREDIT or left < misfit / 2:
+                return new._replace(marginals=marginals), left
+    return fit, misfit
 
 
-def _mixture_of(model: Model) -> Mixture:
-    if model.mixture is None or not model.num_components:
-        return Mixture.standard(len(model.whitening.mean))
-    field = model.mixture
-    log_weights, means, log_scales, axes = (
-        np.asarray(part, float)[: model.num_components]
-        for part in (field.log_weights, field.means, field.log_scales, field.axes)
-    )
-    return Mixture(np.exp(log_weights), means, axes * np.exp(2 * log_scales)[:, None] @ axes.mT)
-
-
-def _field_of(mixture: Mixture, capacity: int, path: Any) -> MixtureField:
-    scales, axes = mixture.principal_axes()
-    slots = np.minimum(np.arange(capacity), mixture.size - 1)
-    log_weights = np.where(np.arange(capacity) < mixture.size, np.log(mixture.weights)[slots], -1e4)
-    parts: Any = (log_weights, mixture.means[slots], np.log(scales)[slots], axes[slots], path)
-    return MixtureField(*parts)
+def _first_mixture(
+    old: FittedLaw, new: FittedLaw, draws: Draws, white: Draws, capacity: int
+) -> Mixture:
+    """The old mixture in the new white coordinates, as far as it carries over."""
+    if old.mixture.size == 1 or bool(old.layer) != bool(new.layer):
+        start = new.mixture
+    elif new.layer:
+        start = from_shares(white.positions, old.assign(draws.positions)[1])
+    else:
+        start = old.mixture.mapped(new.inverse @ old.factor, new.inverse @ (old.mean - new.mean))
+    return start.select(np.argsort(-start.weights)[:capacity])
 
 
 def _local_scales(white: Draws, rotate: bool) -> Scales:
@@ -184,7 +149,8 @@ def _local_scales(white: Draws, rotate: bool) -> Scales:
     return Scales(variance, holds * ones, axes)
 
 
-def _clock(mixture: Mixture, scales: Scales) -> VariancePreserving:
-    widths = mixture.principal_axes()[0] if mixture.size > 1 else np.sqrt(scales.variance)
+def _clock(fit: FittedLaw, scales: Scales) -> VariancePreserving:
+    widths = fit.mixture.principal_axes()[0] if fit.mixture.size > 1 else np.sqrt(scales.variance)
+    widths = fit.marginals.scales if fit.marginals else widths
     ends: Any = np.log([np.clip(widths.min(), 1e-6, 1), max(widths.max(), 1)])
     return VariancePreserving(*ends)

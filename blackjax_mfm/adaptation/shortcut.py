@@ -1,101 +1,125 @@
 """A flow whose network is off has a known law, so moves through it need no ODE.
 
-The law is a Gaussian mixture behind the whitening. A component and a reference vector stand for
-a point: the way out takes the component by its weight, and the way back by its share of the
-density at the point. With the log-determinant below, a Metropolis test in reference space is exact.
+Behind the whitening, the law is a Gaussian mixture in each of some independent blocks of
+coordinates. A component a block and a reference vector stand for a point: the way out takes
+components by their weight, and the way back by their share of the density at the point. With the
+log-determinant below, a Metropolis test in reference space is exact. All is NumPy, since compiling
+it would take longer than a short run spends in it.
 """
 
-import dataclasses
 import math
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+import numpy as np
+from jaxtyping import Float, Int
 
-from blackjax_mfm.adaptation.execution import Placement, effort
 from blackjax_mfm.adaptation.model import Model
-from blackjax_mfm.base import HostArray, Points, Scalar, Vector, numpy_rng
-from blackjax_mfm.flows.mixture_field import MixtureField
-from blackjax_mfm.flows.whitening import Whitening
+from blackjax_mfm.base import HostArray
+
+Components = Int[np.ndarray, "points blocks"]
+Uniforms = Float[np.ndarray, "points blocks"]  # on (0, 1]
 
 
-def draw_choices(key: PRNGKeyArray, model: Model, shape: int | tuple[int, ...]) -> HostArray:
-    return (1 - numpy_rng(key).random(shape)).astype(model.whitening.mean.dtype)
+class BlockMixture(NamedTuple):
+    """Each component's `means` and `scales` lie along its own axes, the rows of `axes`."""
+
+    log_weights: Float[np.ndarray, "components blocks"]
+    means: Float[np.ndarray, "components blocks width"]
+    scales: Float[np.ndarray, "components blocks width"]
+    axes: Float[np.ndarray, "components width width"] | None  # None: the coordinates themselves
+
+    @classmethod
+    def of(cls, model: Model) -> "BlockMixture":
+        """One block for a mixture or a Gaussian, and one a coordinate for marginals."""
+        if model.marginals is not None and model.uses_marginals:
+            field = model.marginals
+            means, log_scales = (np.asarray(x)[..., None] for x in (field.means, field.log_scales))
+            return cls(_normalised(np.asarray(field.log_weights)), means, np.exp(log_scales), None)
+        if (mixture := model.real_mixture()) is None:
+            zeros = np.zeros_like(np.asarray(model.whitening.mean))[None, None]
+            return cls(zeros[..., 0], zeros, zeros + 1, None)
+        axes = np.asarray(mixture.axes)
+        return cls(
+            _normalised(np.asarray(mixture.log_weights)[:, None]),
+            np.asarray(mixture.means)[:, None] @ axes,
+            np.exp(mixture.log_scales)[:, None],
+            np.ascontiguousarray(axes.mT),
+        )
+
+    def with_wide_copies(self, share: float) -> "BlockMixture":
+        """Give about `share` of the draws a wider copy of a component, mostly of an outer one.
+
+        A solve takes far reference draws past the outermost components, and so finds where the
+        target goes on. Here such draws mostly land among other components, and copies do that job.
+        """
+        count, blocks, width = self.means.shape
+        if count == 1 or not share:
+            return self
+        outer = _normalised(self.log_weights + 2 * np.log1p(np.square(self.means).sum(axis=2)))
+        share /= blocks
+        return BlockMixture(
+            np.concatenate([self.log_weights + math.log1p(-share), outer + math.log(share)]),
+            np.concatenate([self.means, self.means]),
+            np.concatenate([self.scales, self.scales * (1 + 2 / math.sqrt(width))]),
+            None if self.axes is None else np.concatenate([self.axes, self.axes]),
+        )
+
+    def draw_components(self, uniforms: Uniforms) -> Components:
+        return _pick(np.exp(self.log_weights)[..., None], uniforms)
+
+    def forward(self, references: HostArray, components: Components) -> tuple[HostArray, HostArray]:
+        """White points, and the log-determinants of getting there."""
+        count, blocks, width = self.means.shape
+        chosen = components, np.arange(blocks)
+        white = self.means[chosen] + self.scales[chosen] * references.reshape(-1, blocks, width)
+        if self.axes is not None:
+            is_chosen = components[..., None] == np.arange(count)[:, None]
+            white = np.where(is_chosen, white, 0).reshape(len(white), -1) @ self.axes.reshape(
+                -1, width
+            )
+        white = white.reshape(references.shape)
+        return white, self._log_det(self._locate(white)[1], components)
+
+    def backward(
+        self, white: HostArray, uniforms: Uniforms
+    ) -> tuple[HostArray, HostArray, Components]:
+        """Reference vectors, the log-determinants of getting there, and the components taken."""
+        offsets, log_shares = self._locate(white)
+        components = _pick(_exp(log_shares), uniforms)
+        blocks = np.arange(components.shape[1])
+        references = offsets[components, blocks, :, np.arange(len(white))[:, None]]
+        return references.reshape(white.shape), -self._log_det(log_shares, components), components
+
+    @property
+    def _log_heights(self) -> Float[np.ndarray, "components blocks"]:
+        return self.log_weights - np.log(self.scales).sum(axis=2)
+
+    def _locate(self, white: HostArray) -> tuple[HostArray, HostArray]:
+        """For each component, the standard offsets and the log share; points on the last axis."""
+        columns = np.ascontiguousarray(white.T)
+        along = columns if self.axes is None else self.axes.reshape(-1, len(columns)) @ columns
+        along = along.reshape(-1, *self.means.shape[1:], len(white))
+        offsets = (along - self.means[..., None]) / self.scales[..., None]
+        logits = self._log_heights[..., None] - np.einsum("kbwn,kbwn->kbn", offsets, offsets) / 2
+        logits -= logits.max(axis=0)
+        return offsets, logits - np.log(_exp(logits).sum(axis=0))
+
+    def _log_det(self, log_shares: HostArray, components: Components) -> HostArray:
+        """log(reference density / mixture density), in a form that cannot cancel in the tails."""
+        points, blocks = np.ogrid[: components.shape[0], : components.shape[1]]
+        terms = log_shares[components, blocks, points] - self._log_heights[components, blocks]
+        return terms.sum(axis=1)
 
 
-@effort("medium")
-def jump(
-    whitening: Whitening,
-    mixture: MixtureField | None,
-    placement: Placement,
-    tail_weight: Scalar,
-    backward: Bool[Array, ""],
-    points: Points,
-    choices: Float[Array, " points"],
-) -> Any:
-    """Ends, log-determinants, and the choices that take the same components on the way out.
-
-    Each choice is uniform on (0, 1], and picks its point's component. With no `tail_weight`, the
-    law is the flow's own.
-    """
-    mixture = mixture and _with_wide_copies(mixture, tail_weight)
-
-    def one(point: Vector, choice: Scalar) -> tuple[Vector, Scalar, Scalar]:
-        def between(start: Vector) -> tuple[Vector, Scalar]:
-            nonlocal choice
-            log_det = jnp.zeros((), start.dtype)
-            if mixture is not None:
-                start, log_det, choice = _through_mixture(mixture, backward, start, choice)
-            return start, log_det
-
-        return *whitening.around(between, point, backward), choice
-
-    return placement.map(one, points, choices)
+def _exp(logs: HostArray) -> HostArray:
+    # The floor avoids subnormal numbers, which are slow.
+    return np.exp(np.maximum(logs, -80))
 
 
-def _with_wide_copies(mixture: MixtureField, share: Scalar) -> MixtureField:
-    """Give `share` of the weight to wider copies of the components, mostly of the outer ones.
-
-    A solve takes far reference draws past the outermost components, and so finds where the target
-    goes on. Here such draws mostly land among other components, and the copies do that job.
-    """
-    log_weights = jax.nn.log_softmax(mixture.log_weights)
-    outer = jax.nn.log_softmax(log_weights + 2 * jnp.log1p(jnp.square(mixture.means).sum(1)))
-    widening = math.log1p(2 / math.sqrt(mixture.means.shape[1]))
-    return dataclasses.replace(
-        mixture,
-        log_weights=jnp.concatenate([log_weights + jnp.log1p(-share), outer + jnp.log(share)]),
-        means=jnp.tile(mixture.means, (2, 1)),
-        log_scales=jnp.concatenate([mixture.log_scales, mixture.log_scales + widening]),
-        axes=jnp.tile(mixture.axes, (2, 1, 1)),
-    )
+def _normalised(log_weights: HostArray) -> HostArray:
+    return log_weights - np.logaddexp.reduce(log_weights, axis=0)
 
 
-def _through_mixture(
-    mixture: MixtureField, backward: Bool[Array, ""], start: Vector, choice: Scalar
-) -> tuple[Vector, Scalar, Scalar]:
-    size, dim = mixture.means.shape
-    rotation = mixture.axes.transpose(1, 0, 2).reshape(dim, size * dim)
-    means = jnp.einsum("kd,kda->ka", mixture.means, mixture.axes)
-    scales, log_weights = jnp.exp(mixture.log_scales), jax.nn.log_softmax(mixture.log_weights)
-    log_heights, weights = log_weights - mixture.log_scales.sum(1), jnp.exp(log_weights)
-
-    outward = _pick(weights, choice)
-    placed = jnp.where((jnp.arange(size) == outward)[:, None], means + scales * start, 0)
-    white = jnp.where(backward, start, rotation @ placed.ravel())
-    references = ((white @ rotation).reshape(size, dim) - means) / scales
-    log_shares = jax.nn.log_softmax(log_heights - jnp.square(references).sum(1) / 2)
-    component = jnp.where(backward, _pick(jnp.exp(log_shares), choice), outward)
-    # This is log(reference density / mixture density), in a form that cannot cancel in the tails.
-    log_det = (log_shares - log_heights)[component]
-    return (
-        jnp.where(backward, references[component], white),
-        jnp.where(backward, -log_det, log_det),
-        (jnp.cumsum(weights) - weights / 2)[component],
-    )
-
-
-def _pick(shares: Float[Array, " components"], choice: Scalar) -> Int[Array, ""]:
-    totals = jnp.cumsum(shares)
-    return jnp.sum(totals < choice * totals[-1])
+def _pick(shares: Float[np.ndarray, "components blocks #points"], uniforms: Uniforms) -> Components:
+    totals = np.cumsum(shares, axis=0)
+    return (totals < uniforms.T * totals[-1]).sum(axis=0).T

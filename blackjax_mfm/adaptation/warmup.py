@@ -44,7 +44,6 @@ class Warmup(NamedTuple):
 def begin(key: PRNGKeyArray, problem: Problem) -> Warmup:
     algorithm.rehearse(blank_state(problem), problem, Phase.TEMPERING)
     state, evaluations = start(host_key(key, 0), problem)
-    algorithm.rehearse(state, problem, Phase.SHAPING)
     return wrap(host_key(key, 1), state, evaluations)
 
 
@@ -173,7 +172,7 @@ def _review(run: Warmup, problem: Problem, may_stop: bool) -> Warmup:
     # The same reference draws at every review, so that differences are not noise.
     references = numpy_rng(run.key, 2).normal(size=(_REVIEW_DRAWS, problem.space.dim))
     with np.errstate(all="ignore"):
-        flow = HostFlow.as_sampled(host_key(run.key, 6), state.model, problem)
+        flow = HostFlow.of(state.model, problem).as_sampled(host_key(run.key, 6), problem)
         log_weights = flow.weigh(references, evaluate).log_weights
     spread, ess = weight_spread(log_weights), effective_fraction(log_weights)
     stalls = run.stalls + (not spread < _PAYING * run.best_spread)

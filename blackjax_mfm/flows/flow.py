@@ -22,8 +22,9 @@ from blackjax_mfm.flows.whitening import Whitening
 _SAMPLE_BATCH = 512
 
 
-def reference_log_prob(reference: Vector) -> Scalar:
-    return -(reference @ reference + reference.size * math.log(2 * math.pi)) / 2
+def reference_log_prob(reference: Any) -> Any:
+    """For one vector or rows of them, in JAX or in NumPy."""
+    return -((reference**2).sum(axis=-1) + reference.shape[-1] * math.log(2 * math.pi)) / 2
 
 
 class Flow(eqx.Module):

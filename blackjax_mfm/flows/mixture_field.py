@@ -35,15 +35,10 @@ class MixtureField(eqx.Module):
         variances = jnp.exp(2 * self.log_scales)
 
         def evaluate(time: Scalar, x: Vector) -> tuple[Vector, Scalar]:
-            (signal, noise), (signal_rate, noise_rate) = self.path.with_rates(time)
-            precision = 1 / (signal**2 * variances + noise**2)
-            growth = (signal * signal_rate * variances + noise * noise_rate) * precision
-            log_heights = self.log_weights + jnp.log(precision).sum(1) / 2
-            # Without the barrier XLA fuses this work for the time into that for every point.
-            precision, growth, log_heights = jax.lax.optimization_barrier(
-                (precision, growth, log_heights)
+            signal, signal_rate, precision, growth = self.path.of_normals(time, variances)
+            log_heights = jax.lax.optimization_barrier(
+                self.log_weights + jnp.log(precision).sum(1) / 2
             )
-
             offset = (x @ rotation).reshape(size, dim) - signal * means
             score = -offset * precision
             velocities = signal_rate * means + growth * offset

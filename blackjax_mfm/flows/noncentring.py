@@ -3,12 +3,10 @@
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from blackjax_mfm.base import Vector
+from blackjax_mfm.base import Vector, namespace
 
 # The scale stays within e^±30, so that a far-out proposal cannot overflow.
 _LOG_SCALE_LIMIT = 30
@@ -37,12 +35,12 @@ class NonCentring(eqx.Module):
 
     def centre(self, y: Any) -> tuple[Any, Any]:
         """`x`, and the log-determinant of this map."""
-        xp = self._namespace(y)
+        xp = namespace(self.origin, y)
         centre, log_scale, _, _ = self._conditionals(y)
         return centre + xp.exp(log_scale) * y, log_scale.sum(axis=-1)
 
     def uncentre(self, x: Any) -> tuple[Any, Any]:
-        xp = self._namespace(x)
+        xp = namespace(self.origin, x)
         centre, log_scale, _, _ = self._conditionals(x)
         return (x - centre) * xp.exp(-log_scale), -log_scale.sum(axis=-1)
 
@@ -52,11 +50,11 @@ class NonCentring(eqx.Module):
         by_prior_mean = prior_share * score * self.is_child
         by_log_sd = prior_share * (score * (x - centre + 2 * pull) + 1) * self.is_child
         inherited = by_prior_mean @ self.centre_weights.T + by_log_sd @ self.scale_weights.T
-        return score * self._namespace(x).exp(log_scale) + inherited * ~self.is_child
+        return score * namespace(self.origin, x).exp(log_scale) + inherited * ~self.is_child
 
     def _conditionals(self, point: Any) -> tuple[Any, Any, Any, Any]:
         """Centres, log scales, the prior's share of the precision, and the data's pull."""
-        xp = self._namespace(point)
+        xp = namespace(self.origin, point)
         parents = xp.where(self.is_child, 0, point - self.origin)
         prior_mean = self.origin + parents @ self.centre_weights
         log_sd = xp.clip(parents @ self.scale_weights, -_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT)
@@ -65,6 +63,3 @@ class NonCentring(eqx.Module):
         pull = xp.exp(log_odds + log_share) * (self.data_mean - prior_mean)
         centre = xp.where(self.is_child, prior_mean + pull, 0)
         return centre, xp.where(self.is_child, log_sd + log_share / 2, 0), xp.exp(log_share), pull
-
-    def _namespace(self, point: Any) -> Any:
-        return jnp if isinstance(point, jax.Array) or isinstance(self.origin, jax.Array) else np

@@ -5,6 +5,7 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from blackjax_mfm.base import Scalar
 
@@ -21,6 +22,15 @@ class AbstractPath(eqx.Module):
     def with_rates(self, time: Scalar) -> tuple[Pair, Pair]:
         """The weights and their derivatives in time."""
         return jax.jvp(self.coefficients, (time,), (jnp.ones_like(time),))
+
+    def of_normals(self, time: Scalar, variances: Array) -> tuple[Scalar, Scalar, Array, Array]:
+        """The signal and its rate; and for normal data, the precision and the log sd's rate."""
+        (signal, noise), (signal_rate, noise_rate) = self.with_rates(time)
+        precision = 1 / (signal**2 * variances + noise**2)
+        growth = (signal * signal_rate * variances + noise * noise_rate) * precision
+        # Without the barrier XLA fuses this work for the time into that for every point.
+        precision, growth = jax.lax.optimization_barrier((precision, growth))
+        return signal, signal_rate, precision, growth
 
 
 class OptimalTransport(AbstractPath):

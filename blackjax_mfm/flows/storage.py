@@ -14,6 +14,7 @@ import numpy as np
 from blackjax_mfm import archive
 from blackjax_mfm.flows.bounds import Bounds
 from blackjax_mfm.flows.closed_form_field import ClosedFormField
+from blackjax_mfm.flows.marginal_field import MarginalField
 from blackjax_mfm.flows.mixture_field import MixtureField
 from blackjax_mfm.flows.noncentring import NonCentring
 from blackjax_mfm.flows.paths import OptimalTransport, VariancePreserving
@@ -28,6 +29,7 @@ _CLASSES = (
     Bounds,
     ClosedFormField,
     FixedSteps,
+    MarginalField,
     MixtureField,
     NonCentring,
     OptimalTransport,

@@ -1,5 +1,6 @@
 """The map around a flow's ODE, from white coordinates to the target's scales."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -7,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+import scipy.linalg
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike, DTypeLike
 
-from blackjax_mfm.base import Scalar, Vector
+from blackjax_mfm.base import Scalar, Vector, namespace
 from blackjax_mfm.flows.noncentring import NonCentring
 
 Map = Callable[[Vector], tuple[Vector, Scalar]]  # gives its log-determinant too
@@ -22,7 +23,8 @@ class Whitening(eqx.Module):
 
     The symmetric root keeps each white coordinate closest to its original, which the default
     field's per-coordinate units rely on. It is stored as its Cholesky factor, so that any
-    values make a consistent bijection. Any `noncentring` is applied last.
+    values make a consistent bijection. Any `noncentring` is applied last. `colour` and `whiten`
+    take one point or rows of points, in JAX or in NumPy.
     """
 
     mean: Vector
@@ -47,24 +49,31 @@ class Whitening(eqx.Module):
             parts.append(np.linalg.cholesky(root))
         return cls(*(part.astype(jax.dtypes.canonicalize_dtype(dtype)) for part in parts))
 
-    def colour(self, white: Vector) -> tuple[Vector, Scalar]:
+    def colour(self, white: Any) -> tuple[Any, Any]:
         """The coordinates at `white`, and this map's log-determinant: NaN if it has no way back."""
-        point = self.mean + jnp.exp(self.log_scale) * self._times_root(white)
-        if not self.noncentring:
+        xp, layer = namespace(self.mean, white), self.noncentring
+        point = self.mean + xp.exp(self.log_scale) * self._times_root(white)
+        if not layer:
             return point, self._affine_log_det()
-        centred, log_det = self.noncentring.centre(point)
+        centred, log_det = layer.centre(point)
         # Deep in a neck, rounding puts a child on its centre, where the density is falsely high.
-        lost = jnp.abs(self.noncentring.uncentre(centred)[0] - point) * jnp.exp(-self.log_scale)
-        return centred, jnp.where(lost.max() > 0.1, jnp.nan, log_det + self._affine_log_det())
+        lost = xp.abs(layer.uncentre(centred)[0] - point) * xp.exp(-self.log_scale)
+        return centred, xp.where(lost.max(axis=-1) > 0.1, np.nan, log_det + self._affine_log_det())
 
-    def whiten(self, coordinates: Vector) -> tuple[Vector, Scalar]:
-        layer = self.noncentring
+    def whiten(self, coordinates: Any) -> tuple[Any, Any]:
+        xp, layer = namespace(self.mean, coordinates), self.noncentring
         point, log_det = layer.uncentre(coordinates) if layer else (coordinates, 0)
-        white = (point - self.mean) * jnp.exp(-self.log_scale)
+        white = (point - self.mean) * xp.exp(-self.log_scale)
         if self.root_cholesky is not None:
-            half = solve_triangular(self.root_cholesky, white, lower=True)
-            white = solve_triangular(self.root_cholesky, half, lower=True, trans="T")
+            solve = (scipy.linalg if xp is np else jax.scipy.linalg).cho_solve
+            white = solve((self.root_cholesky, True), white.T, check_finite=False).T
         return white, log_det - self._affine_log_det()
+
+    def pruned(self) -> "Whitening":
+        """Without a non-centring layer that has no children."""
+        if self.noncentring and not np.asarray(self.noncentring.is_child).any():
+            return dataclasses.replace(self, noncentring=None)
+        return self
 
     def around(
         self, inner: Map, point: Vector, backward: bool | Bool[Array, ""]
@@ -87,16 +96,17 @@ class Whitening(eqx.Module):
             score = self.noncentring.uncentre_score(coordinates, score)
         return self._times_root(score * jnp.exp(self.log_scale))
 
-    def _times_root(self, vector: Vector) -> Vector:
+    def _times_root(self, vector: Any) -> Any:
         if self.root_cholesky is None:
             return vector
-        factor = jnp.tril(self.root_cholesky)
-        return factor @ (vector @ factor)
+        factor = namespace(self.root_cholesky).tril(self.root_cholesky)
+        return vector @ factor @ factor.T
 
     def _affine_log_det(self) -> Scalar:
         if self.root_cholesky is None:
-            return jnp.sum(self.log_scale)
-        return jnp.sum(self.log_scale + 2 * jnp.log(jnp.abs(jnp.diag(self.root_cholesky))))
+            return self.log_scale.sum()
+        xp = namespace(self.root_cholesky)
+        return (self.log_scale + 2 * xp.log(xp.abs(xp.diag(self.root_cholesky)))).sum()
 
 
 def _apply_if(condition: bool | Bool[Array, ""], fn: Map, point: Vector) -> tuple[Vector, Scalar]:

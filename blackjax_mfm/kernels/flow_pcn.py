@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from jaxtyping import PRNGKeyArray
 
@@ -19,7 +18,7 @@ __all__ = ["as_top_level_api", "build_kernel", "init"]
 def crank_nicolson(
     step_size: Scalar | float, tail_weight: Scalar | float
 ) -> metropolis.ReferenceProposal:
-    return metropolis.ReferenceProposal(jnp.sqrt(1 - step_size**2), step_size, tail_weight)
+    return metropolis.ReferenceProposal((1 - step_size**2) ** 0.5, step_size, tail_weight)
 
 
 def build_kernel() -> Callable[..., tuple[Any, FlowInfo]]:

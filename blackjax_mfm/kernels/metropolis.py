@@ -4,18 +4,22 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+import scipy.special
 from blackjax.mcmc.proposal import static_binomial_sampling
 from jaxtyping import PRNGKeyArray
 
-from blackjax_mfm.base import LogDensityFn, Scalar, Vector
+from blackjax_mfm.base import LogDensityFn, Scalar, Vector, namespace
 from blackjax_mfm.flows.flow import Flow, reference_log_prob
 from blackjax_mfm.kernels import state as flow_state
 from blackjax_mfm.kernels.state import FlowInfo, FlowState
 
 
 class ReferenceProposal(NamedTuple):
-    """`persistence * z + scale * noise`; or, with probability `tail_weight`, a Cauchy draw."""
+    """`persistence * z + scale * noise`; or, with probability `tail_weight`, a Cauchy draw.
+
+    All but `sample` take one vector or rows of them, in JAX or in NumPy.
+    """
 
     persistence: Scalar | float
     scale: Scalar | float
@@ -23,20 +27,23 @@ class ReferenceProposal(NamedTuple):
 
     def sample(self, key: PRNGKeyArray, reference: Vector) -> Vector:
         normals = jax.random.normal(key, (reference.size + 2,), reference.dtype)
-        noise, divisor, choice = normals[:-2], normals[-2], normals[-1]
-        from_tail = jax.scipy.special.ndtr(choice) < self.tail_weight
-        nearby = self.persistence * reference + self.scale * noise
-        return jnp.where(from_tail, noise / jnp.abs(divisor), nearby).astype(reference.dtype)
+        return self.from_normals(normals, reference)
 
-    def log_prob(self, start: Vector, end: Vector) -> Scalar:
-        dim = start.size
+    def from_normals(self, normals: Any, reference: Any) -> Any:
+        """A proposal takes two more normal draws than it has dimensions."""
+        xp = namespace(normals, reference)
+        noise, divisor, choice = normals[..., :-2], normals[..., -2:-1], normals[..., -1:]
+        from_tail = (scipy if xp is np else jax.scipy).special.ndtr(choice) < self.tail_weight
+        nearby = self.persistence * reference + self.scale * noise
+        return xp.where(from_tail, noise / xp.abs(divisor), nearby).astype(reference.dtype)
+
+    def log_prob(self, start: Any, end: Any) -> Any:
+        xp, dim = namespace(start, end), start.shape[-1]
         noise = (end - self.persistence * start) / self.scale
-        nearby = reference_log_prob(noise) - dim * jnp.log(self.scale)
+        nearby = reference_log_prob(noise) - dim * xp.log(self.scale)
         power = (dim + 1) / 2
-        tail = math.lgamma(power) - power * (math.log(math.pi) + jnp.log1p(end @ end))
-        return jnp.logaddexp(
-            jnp.log1p(-self.tail_weight) + nearby, jnp.log(self.tail_weight) + tail
-        )
+        tail = math.lgamma(power) - power * (math.log(math.pi) + xp.log1p((end**2).sum(axis=-1)))
+        return xp.logaddexp(xp.log1p(-self.tail_weight) + nearby, xp.log(self.tail_weight) + tail)
 
 
 def log_acceptance_ratio(
@@ -45,15 +52,8 @@ def log_acceptance_ratio(
     start, end = current.preimage.reference, proposed.preimage.reference
     log_ratio = flow_state.pullback_logdensity(proposed) - flow_state.pullback_logdensity(current)
     log_ratio += proposal.log_prob(end, start) - proposal.log_prob(start, end)
-    return jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio)
-
-
-def decide(
-    key: PRNGKeyArray, current: FlowState, proposed: FlowState, proposal: ReferenceProposal
-) -> tuple[FlowState, FlowInfo]:
-    log_ratio = log_acceptance_ratio(current, proposed, proposal)
-    chosen, (is_accepted, rate, _) = static_binomial_sampling(key, log_ratio, current, proposed)
-    return chosen, FlowInfo(rate, is_accepted, flow_state.count_failures(current, proposed))
+    xp = namespace(log_ratio)
+    return xp.where(xp.isnan(log_ratio), -np.inf, log_ratio)
 
 
 def step(
@@ -67,5 +67,9 @@ def step(
     current = flow_state.locate(locate_key, state, flow)
     reference = proposal.sample(proposal_key, current.preimage.reference)
     proposed = flow_state.push_forward(push_key, reference, logdensity_fn, flow, current)
-    chosen, info = decide(accept_key, current, proposed, proposal)
+    log_ratio = log_acceptance_ratio(current, proposed, proposal)
+    chosen, (is_accepted, rate, _) = static_binomial_sampling(
+        accept_key, log_ratio, current, proposed
+    )
+    info = FlowInfo(rate, is_accepted, flow_state.count_failures(current, proposed))
     return flow_state.as_type_of(state, chosen), info

@@ -21,7 +21,7 @@ def audit(run: Run, problem: Problem, survey: Step) -> dict[str, Any]:
     state, evaluate = run.warmup.state, problem.evaluator()
     rng, draws = numpy_rng(run.warmup.key, 5), survey.coordinates
     with np.errstate(all="ignore"):
-        flow = HostFlow.as_sampled(host_key(run.warmup.key, 7), state.model, problem)
+        flow = HostFlow.of(state.model, problem).as_sampled(host_key(run.warmup.key, 7), problem)
         estimate = evidence.estimate(rng, flow, evaluate, survey)
         summaries = np.stack([survey.logdensity, mixing.widest_projection(draws)], axis=-1)
         rhats = np.concatenate([mixing.nested_rhat(draws), mixing.nested_rhat(summaries)])

@@ -12,10 +12,8 @@ from jaxtyping import PRNGKeyArray
 
 from blackjax_mfm import archive
 from blackjax_mfm.adaptation import warmup
-from blackjax_mfm.adaptation.modes import Modes
 from blackjax_mfm.adaptation.problem import Problem
-from blackjax_mfm.adaptation.start import assemble
-from blackjax_mfm.base import host_key
+from blackjax_mfm.adaptation.start import blank_state
 from blackjax_mfm.sampling.draws import Run, Step, stack, whole_ensemble_steps
 
 _SECONDS_BETWEEN_SAVES = 2.0
@@ -64,6 +62,8 @@ class Checkpoint:
         template = _blank_warmup(self.problem)
         named, treedef = jax.tree.flatten_with_path(_storable(template))
         names = [_name(path) for path, _ in named]
+        # Version 1 had no marginals; a blank model has them switched off.
+        arrays = {_name(path): x for path, x in named if "marginals" in _name(path)} | arrays
         if set(names) != {name for name in arrays if name.startswith("warmup.")}:
             raise self._mismatch("was made with another optimizer or field")
         stored = jax.tree.unflatten(treedef, [arrays[name] for name in names])
@@ -151,10 +151,8 @@ def _describe_call(key: PRNGKeyArray, problem: Problem, num_steps: int | None) -
 
 def _blank_warmup(problem: Problem) -> warmup.Warmup:
     """A run with the right tree structure, whose arrays are then replaced."""
-    dim, key = problem.space.dim, host_key(np.zeros(1, np.uint32))
-    positions = np.zeros((problem.ensemble_size, dim))
-    state = assemble(key, problem, Modes.empty(dim), positions, positions[0], np.eye(dim))
-    return warmup.wrap(key, state, 0)
+    state = blank_state(problem)
+    return warmup.wrap(state.seed, state, 0)
 
 
 def _storable(run: warmup.Warmup) -> warmup.Warmup:

@@ -1,0 +1,73 @@
+"""Independent coordinates are fitted one by one, and only where they are independent."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import assert_evidence, assert_expectation
+
+import blackjax_mfm as bm
+from blackjax_mfm.adaptation.draws import Draws
+from blackjax_mfm.adaptation.marginals import fit_marginals, match_density
+from blackjax_mfm.flows.marginal_field import MarginalField
+
+KEY = jax.random.key(0)
+CHAINS = np.arange(4096) % 256
+WELLS = bm.targets.many_well(16)
+
+
+def uses_marginals(result):
+    return any(isinstance(field, MarginalField) for field in result.parameters["flow"].fields)
+
+
+def test_normal_coordinates_are_left_alone():
+    positions = np.random.default_rng(0).normal(size=(len(CHAINS), 20))
+    assert fit_marginals(Draws(positions, CHAINS)) is None
+
+
+def test_log_densities_correct_the_weights_of_chains_that_have_not_mixed():
+    x = np.array(WELLS.sample(KEY, len(CHAINS)), float)
+    x[:1500, 0] *= -1
+    mean, sd = x.mean(axis=0), x.std(axis=0)
+    draws = Draws((x - mean) / sd, CHAINS, None, np.asarray(jax.vmap(WELLS.logdensity_fn)(x)))
+    likeliest = fit_marginals(draws)
+    matched, misfit = match_density(likeliest, draws)
+
+    def right_well(marginals):
+        return marginals.weights[0] @ (marginals.means[0] * sd[0] + mean[0] > 0)
+
+    # The binomial error of counting the draws would be 0.006.
+    assert right_well(matched) == pytest.approx(WELLS.mode_weights[0], abs=0.012)
+    assert right_well(likeliest) < 0.65
+    assert misfit < 0.03
+
+
+def test_the_gap_between_wells_is_covered():
+    """Or a chain that strays there has a huge weight, and no flow move takes it out."""
+    x = np.asarray(WELLS.sample(KEY, len(CHAINS)), float)[:, :1]
+    marginals = fit_marginals(Draws((x - x.mean()) / x.std(), CHAINS))
+    grid = np.linspace(-1.7, 1.7, 35)
+    exact = jax.vmap(WELLS.logdensity_fn)(np.pad(grid[:, None], [(0, 0), (0, 15)]))
+    log_weights = exact - marginals.log_prob((grid[:, None] - x.mean()) / x.std())
+    assert log_weights.max() < log_weights[-1] + np.log(10)
+
+
+def test_more_modes_than_a_mixture_holds_need_no_training():
+    result = bm.sample(KEY, WELLS.logdensity_fn, np.zeros(WELLS.dim))
+    assert np.isnan(result.history.loss).all() and uses_marginals(result)
+    assert_expectation(result.samples[..., ::2] > 0, WELLS.mode_weights)
+    assert_evidence(result, WELLS.log_evidence)
+    x = result.samples[:, -1]
+    exact = jax.vmap(WELLS.logdensity_fn)(x) - WELLS.log_evidence
+    assert jnp.abs(jax.jit(jax.vmap(result.parameters["flow"].log_prob))(x) - exact).mean() < 0.15
+
+
+def test_modes_on_a_diagonal_are_not_taken_for_independent():
+    """Marginals match the density at every draw, but put most of their mass elsewhere."""
+
+    def logdensity_fn(x):
+        return jnp.logaddexp(-jnp.sum((x - 2) ** 4), -jnp.sum((x + 2) ** 4))
+
+    result = bm.sample(KEY, logdensity_fn, np.zeros(3), whitening="diagonal")
+    assert not uses_marginals(result)
+    assert_expectation(result.samples[..., 0] > 0, 0.5)
