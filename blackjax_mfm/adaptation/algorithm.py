@@ -79,7 +79,8 @@ class _Stages:
         return state
 
     def follow_temperature(self, state: State) -> State:
-        return self.runner.on_host(refits.precondition, state)
+        _, tuning = self.runner.on_host(refits.precondition, (state.chains, state.tuning))
+        return replace(state, tuning=tuning)
 
     def move_locally(self, state: State) -> State:
         options, tuning = self.problem.options, state.tuning

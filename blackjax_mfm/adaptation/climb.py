@@ -12,7 +12,7 @@ from blackjax_mfm.base import HostArray
 
 Evaluate = Callable[[HostArray], tuple[HostArray, HostArray]]
 
-_MEMORY = 6
+_MEMORY = 10
 _TOLERANCE = 1e-3  # in log density
 
 
@@ -70,9 +70,8 @@ def _direction(
         direction -= weights[i, :, None] * changes[i]
     direction *= gains[:, None]
     for i in range(_MEMORY):
-        direction += (weights[i] - inverse_bends[i] * _dot(changes[i], direction))[:, None] * moves[
-            i
-        ]
+        excess = weights[i] - inverse_bends[i] * _dot(changes[i], direction)
+        direction += excess[:, None] * moves[i]
     return direction
 
 

@@ -21,7 +21,7 @@ from threadpoolctl import ThreadpoolController
 State = TypeVar("State")
 
 Program = TypeVar("Program", bound=Callable[..., Any])
-Effort = Literal["low", "medium", "high", "full"]
+Effort = Literal["low", "medium", "high", "costly", "full"]
 
 # XLA spends longer optimising most of a small problem's programs than they will ever run.
 _NO_YNN = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -30,6 +30,7 @@ _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
     "low": _QUICK | {"xla_backend_optimization_level": 0},
     "medium": _QUICK | {"xla_backend_optimization_level": 1},
     "high": _NO_YNN | {"xla_backend_optimization_level": 1},
+    "costly": {"xla_backend_optimization_level": 1},  # runs as fast as "full" on a large density
     "full": {},
 }
 
@@ -112,8 +113,9 @@ class Eager:
 
     def _jitted(self, program: Callable[..., Any]) -> Any:
         level, calls_density = getattr(program, "effort", ("low", False))
-        is_quick = self.is_small and (self.has_cheap_density or not calls_density)
-        return _compiled(program, self.mesh, level if is_quick else "full")
+        if calls_density and not self.has_cheap_density:
+            level = "costly"
+        return _compiled(program, self.mesh, level if self.is_small else "full")
 
     def when(self, condition: Any, stage: Callable[[State], State], state: State) -> State:
         return stage(state) if condition else state

@@ -121,6 +121,6 @@ def _function_of(kernel: Any) -> Any:
 
 
 def _chain_keys(key: PRNGKeyArray, stage: int, chains: Any) -> PRNGKeyArray:
-    # One hash, not a fold and then a split: each costs compile time. Other stages fold in 0 to 3.
+    # One hash, not a fold and then a split: each costs compile time. Other stages hash 0 to 3.
     indices = 4 + stage * len(chains) + jnp.arange(len(chains))
     return jax.vmap(jax.random.fold_in, (None, 0))(key, indices)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -44,6 +44,7 @@ class HostFlow:
     runner: Runner
     context: tuple[FlatDensity | None, Placement]
     batch: int
+    has_solver_error: ClassVar[bool] = True
 
     @classmethod
     def of(cls, model: Model, problem: Problem) -> "HostFlow":
@@ -145,6 +146,7 @@ class HostShortcut(HostFlow):
     whitening: Whitening  # the model's, in NumPy
     seed: int
     components: Components | None = None  # None: they follow from the seed
+    has_solver_error: ClassVar[bool] = False
 
     def afresh(self, rng: np.random.Generator) -> HostFlow:
         return replace(self, seed=int(rng.integers(2**63)))

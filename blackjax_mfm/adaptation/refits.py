@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from blackjax.mcmc.mala import MALAState
 
 from blackjax_mfm.adaptation.draws import Draws
 from blackjax_mfm.adaptation.mixture import Mixture
@@ -29,10 +30,11 @@ def is_due(state: AdaptationState) -> Any:
     return (state.phase < Phase.TRAINING.value) & (state.buffer.num_pushes % ROUND == _FIRST_REFIT)
 
 
-def precondition(state: AdaptationState) -> AdaptationState:
-    positions, _, scores = (np.asarray(part, float) for part in state.chains)
-    draws = Draws(positions, np.arange(len(positions)), scores)
-    return replace(state, tuning=_preconditioned(state.tuning, draws))
+def precondition(parts: tuple[MALAState, Tuning]) -> tuple[MALAState, Tuning]:
+    """Takes no more of the state than it needs, since it runs at every temperature."""
+    chains, tuning = parts
+    positions, _, scores = (np.asarray(part, float) for part in chains)
+    return chains, _preconditioned(tuning, Draws(positions, np.arange(len(positions)), scores))
 
 
 def reseed_modes(state: AdaptationState) -> AdaptationState:

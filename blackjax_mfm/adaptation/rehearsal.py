@@ -1,4 +1,4 @@
-"""Compile stages on a spare core, ahead of the step that first needs them."""
+"""Compile stages on spare cores, ahead of the step that first needs them."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -19,7 +19,7 @@ class Rehearsal:
 
     def __init__(self, eager: Eager) -> None:
         self.eager = eager
-        self.compiler = ThreadPoolExecutor(1)
+        self.compiler = ThreadPoolExecutor(2)
 
     def __enter__(self) -> Self:
         return self

@@ -95,7 +95,7 @@ def heat_step(
     chains = MALAState(positions, *mixed)
     if resample:
         weights = jax.nn.softmax(log_weights(log_rise))
-        parents = resampling.systematic(jax.random.fold_in(key, 0), weights, len(positions))
+        parents = resampling.systematic(key, weights, len(positions))
         # Rounding in the cumulative sum can pick a last chain that has no weight.
         parents = jnp.where(alive[parents], parents, jnp.argmax(log_ratios))
         chains = jax.tree.map(lambda leaf: leaf[parents], chains)

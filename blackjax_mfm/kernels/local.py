@@ -56,24 +56,25 @@ def run_local_steps(
     def pull(gradient: Any, matrix: Array | None, like: Any) -> Vector:
         return (gradient if matrix is None else gradient @ matrix).astype(like.dtype)
 
-    def step(_: Any, carry: tuple[Any, Any, LocalInfo]) -> tuple[Any, Any, LocalInfo]:
-        key, inner, totals = carry
-        key, size_key, step_key = jax.random.split(key, 3)
-        choice = (jax.random.uniform(size_key) * len(step_sizes)).astype(int)
+    def step(index: Any, carry: tuple[Any, LocalInfo]) -> tuple[Any, LocalInfo]:
+        inner, totals = carry
+        step_key = jax.random.fold_in(rng_key, index + 1)
+        # A key is random bits already, and every further hash costs compile time.
+        choice = jax.random.key_data(step_key)[-1] % len(step_sizes)
         algorithm = build(offset_logdensity, step_size=step_sizes[choice].astype(float))
         inner, info = algorithm.step(step_key, inner)
         acceptance = totals.acceptance_rate + info.acceptance_rate.astype(dtype)
         evaluations = totals.gradient_evaluations + getattr(info, "num_integration_steps", 1)
-        return key, inner, LocalInfo(acceptance, evaluations)
+        return inner, LocalInfo(acceptance, evaluations)
 
     # The known value and gradient replace those from `init`, which the compiler then drops.
-    rng_key, init_key = jax.random.split(rng_key)
+    init_key = jax.random.fold_in(rng_key, 0)
     inner: Any = build(offset_logdensity, step_size=step_sizes[0]).init(origin, init_key)
     inner = inner._replace(
         logdensity=state.logdensity, logdensity_grad=pull(state.logdensity_grad, factor, origin)
     )
     totals = LocalInfo(jnp.zeros((), dtype), jnp.array(0))
-    _, inner, totals = jax.lax.fori_loop(0, num_steps, step, (rng_key, inner, totals))
+    inner, totals = jax.lax.fori_loop(0, num_steps, step, (inner, totals))
     gradient = pull(inner.logdensity_grad, inverse, start)
     info = totals._replace(acceptance_rate=totals.acceptance_rate / jnp.maximum(num_steps, 1))
     return MALAState(position_at(inner.position), inner.logdensity, gradient), info

@@ -18,6 +18,7 @@ from blackjax_mfm.base import LogDensityFn, MFMWarning
 from blackjax_mfm.checks import check_count, check_key
 from blackjax_mfm.diagnostics.advice import warnings_for
 from blackjax_mfm.flows.bounds import Bounds
+from blackjax_mfm.sampling import evidence
 from blackjax_mfm.sampling.audit import audit
 from blackjax_mfm.sampling.checkpoint import Checkpoint
 from blackjax_mfm.sampling.deferred import Deferred
@@ -84,6 +85,8 @@ def _run(
                 run = draw(run, problem)
             else:
                 run = Run(warmup.advance(run.warmup, problem, num_steps))
+                if run.warmup.is_done:
+                    evidence.rehearse(problem)
             bar.show(run)
     finally:
         # `run` is replaced whole, so after Ctrl-C or an error it is still a finished step.

@@ -6,7 +6,9 @@ import numpy as np
 from blackjax.diagnostics import psis_weights
 
 from blackjax_mfm.adaptation.density import Evaluator
-from blackjax_mfm.adaptation.probe import HostFlow, HostShortcut, Weighed
+from blackjax_mfm.adaptation.probe import HostFlow, Weighed
+from blackjax_mfm.adaptation.problem import Problem
+from blackjax_mfm.adaptation.rehearsal import Rehearsal
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.diagnostics import importance
 from blackjax_mfm.sampling.annealing import anneal, steps_for
@@ -29,6 +31,13 @@ class Evidence(NamedTuple):
     round_trip_error: float
 
 
+def rehearse(problem: Problem) -> None:
+    """Start compiling what `estimate` needs if the flow is good, when a run is shortest."""
+    if problem.options.mesh is None:
+        with Rehearsal(problem.eager) as runner:
+            runner.run(_pareto_k, np.zeros(_DRAWS // 2))
+
+
 def estimate(
     rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, survey: Step
 ) -> Evidence:
@@ -40,7 +49,7 @@ def estimate(
         more = fine.afresh(rng).weigh(rng.normal(size=(_DRAWS // 2, dim)), evaluate)
         draws = Weighed._make(map(np.concatenate, zip(draws, more, strict=True)))
     proposed, round_trip, fine_round_trip = draws.log_weights, 0.0, 0.0
-    if not isinstance(flow, HostShortcut):
+    if flow.has_solver_error:
         proposed, round_trip, fine_round_trip = _check_solver(flow, evaluate, draws)
     bridged = importance.bridge_estimate(proposed, _chain_weights(fine, survey, len(proposed)))
 
