@@ -84,6 +84,16 @@ def test_higher_dimensions(make, weights, log_z):
     assert_honest_errors(results, target.log_evidence)
 
 
+def test_many_modes_along_rotated_axes_are_right_or_warned():
+    target = problems.rotated_many_well(32)
+
+    def errors(result):
+        return weight_errors(target, result).max(), result.log_evidence - target.log_evidence
+
+    results = runs(target.logdensity_fn, target.dim, seeds=2)
+    judge("rotated Many Well 32", results, errors, {"weight": 0.03, "log Z": 0.1})
+
+
 @pytest.mark.parametrize(
     ("name", "target", "sd", "limit", "seeds"),
     [("funnel", targets.funnel(), 3, 0.15, 20), ("banana", problems.banana(), 10, 0.5, 10)],

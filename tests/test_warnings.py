@@ -85,7 +85,7 @@ def test_heavy_weights_are_annealed_and_check_the_chains(converged, solver):
     # An untrained flow is a standard normal, far from this target.
     target = bm.targets.gaussian_mixture([[3.0, 2.0]], 0.6, 1.0)
     problem = Problem.build(target.logdensity_fn, np.zeros(2), resolve({"solver": solver}))
-    flow = HostFlow.as_sampled(KEY, warmup.begin(KEY, problem).state.model, problem)
+    flow = HostFlow.of(warmup.begin(KEY, problem).state.model, problem).as_sampled(KEY, problem)
     x = target.sample(KEY, 256 * 16) if converged else jax.random.normal(KEY, (256 * 16, 2))
     values = jax.vmap(target.logdensity_fn)(x)
     survey = Step(np.reshape(x, (256, 16, 2)), np.reshape(values, (256, 16)), *[None] * 4)
