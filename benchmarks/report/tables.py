@@ -39,7 +39,7 @@ def headline() -> str:
         seconds = [summary.get((target, m), {}).get("seconds_to_10k") for m in METHOD_NAMES]
         ratio = seconds[0] and seconds[1] and seconds[1] / seconds[0]
         ratios += [ratio] if ratio else []
-        rows.append([target, *(round(s) if s else "never" for s in seconds), _times(ratio)])
+        rows.append([target, *map(_seconds, seconds), _times(ratio)])
     rows.append(["geometric mean", *[""] * 4, _times(np.exp(np.mean(np.log(ratios))))])
     return _table(["Target", *METHOD_NAMES.values(), "flowMC / ours"], rows)
 
@@ -89,15 +89,13 @@ def paper() -> str:
     rows = []
     for target in paper_suite.SETTINGS:
         for run in finished("paper", target=target, method="paper"):
-            variant = _variant(run)
             steps = 10_000 if target in ("allen-cahn", "cox") else run["steps"]
-            theirs = published.ROWS[target, steps, variant]
+            theirs = published.ROWS[target, steps, _variant(run)]
             cells = [
                 f"{_cell(run[key])} ({_cell(figure[0])} ± {figure[1]:.2g})" if figure else None
                 for key, figure in zip((*_QUALITY, "seconds"), theirs, strict=True)
             ]
-            label = f"K = {run['steps']:,}, {variant}" + ", inverted MALA" * ("inverted" in run)
-            rows.append([target, label, *cells])
+            rows.append([target, _label(run), *cells])
         runs = finished("paper", target=target, method="default") or [
             run | {"seconds": run["adaptation_seconds"]}
             for run in finished("defaults", target=target)
@@ -106,14 +104,23 @@ def paper() -> str:
     return _table(["Target", "Run", "Mean log density", "KSD U", "KSD V", "MMD", "Seconds"], rows)
 
 
+def mode_variance() -> str:
+    rows = [
+        [_label(run), run["mode_variance"], run["mean_logdensity"]]
+        for run in finished("paper", target="4-mode", method="paper")
+        if run.get("local_steps", 10) == 10
+    ]
+    return _table(["Run", "Variance within a mode", "Mean log density"], rows)
+
+
 def speedup() -> str:
     """The defaults against the preset with its own defaults, K = 5,000 and k_Q = 10."""
     rows = []
     for target in paper_suite.MIXTURES:
         ours = finished("paper", target=target, method="default")
-        for preset, default in zip(
-            finished("paper", target=target, steps=5000), ours, strict=False
-        ):
+        presets = finished("paper", target=target, steps=5000, local_steps=10)
+        presets = [run for run in presets if "inverted" not in run]
+        for preset, default in zip(presets, ours, strict=False):
             figures = [run[key] for key in ("mmd", "seconds") for run in (preset, default)]
             rows.append([target, *figures, _times(preset["seconds"] / default["seconds"])])
     header = ["Preset MMD", "Default MMD", "Preset s", "Default s", "Ratio"]
@@ -146,10 +153,12 @@ def scaling() -> str:
             run.get("num_chains", 256),
             run.get("num_samples", 100),
         ]
-        rows.append([*sizes, run["seconds"], run["compile_seconds"], run["peak_rss_mb"]])
+        costs = ("training_steps", "seconds", "preparing_seconds")
+        rows.append([*sizes, *(run[key] for key in costs), run["peak_rss_mb"]])
         if again := run.get("second_call"):
-            rows.append(["again", *sizes[1:], again["seconds"], again["compile_seconds"], None])
-    return _table(["Dimension", "Rows", "Chains", "Draws", "Seconds", "XLA s", "Peak MB"], rows)
+            rows.append(["again", *sizes[1:], *(again[key] for key in costs), None])
+    header = ["Training steps", "Seconds", "Compiling s", "Peak MB"]
+    return _table(["Dimension", "Rows", "Chains", "Draws", *header], rows)
 
 
 def divergence() -> str:
@@ -166,6 +175,10 @@ def discrepancies() -> str:
     return _table(["Draws", "Seconds for KSD and MMD", "Peak MB"], rows)
 
 
+def _label(run: dict[str, Any]) -> str:
+    return f"K = {run['steps']:,}, {_variant(run)}" + ", inverted MALA" * ("inverted" in run)
+
+
 def _variant(run: dict[str, Any]) -> str:
     if run.get("exact_draws"):
         return "exact draws"
@@ -176,6 +189,10 @@ def _variant(run: dict[str, Any]) -> str:
 def _median(runs: list[dict[str, Any]], key: str) -> float | None:
     values = [run[key] for run in runs if run[key] is not None]
     return float(np.median(values)) if values else None
+
+
+def _seconds(seconds: float | None) -> str:
+    return f"{seconds:,.{int(seconds < 20)}f}" if seconds else "never"
 
 
 def _times(ratio: float | None) -> str | None:

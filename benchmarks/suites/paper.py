@@ -37,8 +37,17 @@ CASES = [
         for n in (1000, 100, 10)
     ),
     *({"target": name, "method": "paper", "steps": 5000, "local_steps": 10} for name in MIXTURES),
+    *({"target": name, "method": "paper", "steps": 5000, "exact_draws": True} for name in MIXTURES),
+    {"target": "4-mode", "method": "paper", "steps": 5000, "local_steps": 10, "inverted": True},
     {"target": "many-well", "method": "paper", "steps": 1000, "local_steps": 1000},
-    {"target": "allen-cahn", "method": "paper", "steps": 1000, "local_steps": 1000, "chains": 128},
+    {"target": "many-well", "method": "paper", "steps": 1000, "exact_draws": True},
+    {
+        "target": "allen-cahn",
+        "method": "paper",
+        "steps": 10_000,
+        "local_steps": 10_000,
+        "chains": 128,
+    },
     {"target": "cox", "method": "paper", "steps": 100, "local_steps": 100},
     *({"target": target, "method": "default", "seed": 0} for target in MIXTURES),
     *({"target": "cox", "method": "default", "seed": seed} for seed in range(3)),

@@ -13,7 +13,7 @@ CASES = [
     {"kind": "sample", "dim": 8, "rows": 500, "num_chains": 2560},
     {"kind": "sample", "dim": 8, "rows": 500, "num_samples": 1000},
     {"kind": "sample", "dim": 8, "rows": 5000},
-    *({"kind": "sample", "dim": dim} for dim in (2, 32, 128, 400)),
+    *({"kind": "sample", "dim": dim} for dim in (2, 32, 128, 400, 1600)),
 ]
 
 
@@ -46,7 +46,9 @@ def _sample(dim: int, rows: int = 0, repeat: bool = False, **options: int) -> di
         with compilation_seconds() as compilation:
             result = bm.sample(key, logdensity_fn, np.zeros(dim), **options)
         seconds, ess = time.perf_counter() - started, result._measurements["flow_ess"]
-        return {"seconds": seconds, **compilation, "flow_ess": ess, "warnings": result.warnings}
+        quality = {"flow_ess": ess, "warnings": result.warnings}
+        training_steps = int(np.isfinite(result.history.loss).sum())
+        return {"seconds": seconds, **compilation, **quality, "training_steps": training_steps}
 
     return call(0) | ({"second_call": call(1)} if repeat else {})
 
