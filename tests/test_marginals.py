@@ -52,6 +52,16 @@ def test_the_gap_between_wells_is_covered():
     assert log_weights.max() < log_weights[-1] + np.log(10)
 
 
+def test_covers_spoil_few_draws_in_many_dimensions():
+    target, rng = bm.targets.many_well(32), np.random.default_rng(0)
+    x = np.asarray(target.sample(KEY, len(CHAINS)), float)
+    weights, means, scales = fit_marginals(Draws((x - x.mean(axis=0)) / x.std(axis=0), CHAINS))
+    picks = np.arange(32), np.transpose([rng.choice(len(w), 50_000, p=w) for w in weights])
+    draws = rng.normal(means[picks], scales[picks]) * x.std(axis=0) + x.mean(axis=0)
+    values = jax.vmap(target.logdensity_fn)(draws)
+    assert values.mean() > target.mean_logdensity - 0.2 - 3 * values.std() / np.sqrt(len(values))
+
+
 def test_more_modes_than_a_mixture_holds_need_no_training():
     result = bm.sample(KEY, WELLS.logdensity_fn, np.zeros(WELLS.dim))
     assert np.isnan(result.history.loss).all() and uses_marginals(result)

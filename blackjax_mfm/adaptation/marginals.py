@@ -10,6 +10,7 @@ from blackjax_mfm.base import HostArray
 
 MARGINAL_COMPONENTS = 8
 _COVER = 0.002  # weight of the last, a standard normal that fills the gaps between the others
+_COVERED_DRAWS = 0.02  # in many dimensions the weight falls, to touch no more than this share
 _BINS = 96  # EM sees only the count, mean and variance in each
 _EM_ROUNDS = 15
 _NEWTON_ROUNDS = 6
@@ -125,6 +126,7 @@ def _maximum_likelihood(columns: Float[np.ndarray, "dim points"]) -> Marginals:
     roots, size = masses**0.25, MARGINAL_COMPONENTS - 1
     owners = (roots.cumsum(axis=1) - roots / 2) / roots.sum(axis=1, keepdims=True)
     shares = (owners * size).astype(int)[:, None] == np.c_[:size]
+    cover = min(_COVER, _COVERED_DRAWS / len(columns))
     for _ in range(_EM_ROUNDS):
         shares = (shares[:, :size] + 1e-12) * masses[:, None]
         counts = shares.sum(axis=2)
@@ -132,8 +134,8 @@ def _maximum_likelihood(columns: Float[np.ndarray, "dim points"]) -> Marginals:
         squares = (centres[:, None] - means[..., None]) ** 2 + blur[:, None]
         # A component with few draws is drawn wide, so that it cannot close in on one of them.
         variances = ((shares * squares).sum(axis=2) + 1 / (1 + counts) ** 2) / counts
-        weights = (1 - _COVER) * counts / counts.sum(axis=1, keepdims=True)
-        parts = (weights, _COVER), (means, 0), (np.sqrt(variances.clip(max=1e4)), 1)
+        weights = (1 - cover) * counts / counts.sum(axis=1, keepdims=True)
+        parts = (weights, cover), (means, 0), (np.sqrt(variances.clip(max=1e4)), 1)
         marginals = Marginals._make(np.insert(part, size, last, axis=1) for part, last in parts)
         shares = marginals.assign(centres, blur)[1]
     return marginals
