@@ -77,14 +77,16 @@ def summarise_seeds(runs: list[dict[str, Any]]) -> dict[str, Any]:
 
     A run that never gets to `EFFECTIVE_DRAWS` counts as infinite, and an infinite median is
     `None`. Particle methods get their ESS here, from the squared error over two or more seeds.
+    `least_seconds_to_10k` grants every run an ESS that grows in proportion to its length.
     """
     if not runs[0]["is_markov_chain"] and len(runs) > 1:
         estimates = np.array([run["weights"] for run in runs])
         per_run = np.median(replicate_ess(estimates, np.array(runs[0]["exact_weights"])))
         ess = float(min(per_run, runs[0]["num_draws"]))
         runs = [{**run, "ess": ess, **cost_to_effective_draws(run, ess, True)} for run in runs]
+    hopeful = [cost_to_effective_draws(run, run.get("ess", 0), True) for run in runs]
 
-    def median(key: str) -> float | None:
+    def median(key: str, runs: list[dict[str, Any]] = runs) -> float | None:
         value = np.median([np.inf if run.get(key) is None else abs(run[key]) for run in runs])
         return float(value) if np.isfinite(value) else None
 
@@ -103,5 +105,6 @@ def summarise_seeds(runs: list[dict[str, Any]]) -> dict[str, Any]:
     return {
         "seeds": len(runs),
         **{key: median(key) for key in keys},
+        "least_seconds_to_10k": median("seconds_to_10k", hopeful),
         "is_extrapolated": any(run.get("is_extrapolated", True) for run in runs),
     }

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import results
-from benchmarks.report.tables import METHOD_NAMES, finished
+from benchmarks.report.tables import METHOD_NAMES, finished, scaling_target
 from benchmarks.suites import peers as peers_suite
 
 _STYLES = {"mfm": ("#2a78d6", "o"), "flowmc": ("#eb6834", "s"), "smc": ("#1baf7a", "^")}
@@ -25,7 +25,7 @@ def peers() -> Any:
 
 def dimension() -> Any:
     figure, axis = _axes((7, 3.4))
-    runs = [run for run in finished("scaling", kind="sample") if "rows" not in run]
+    runs = [run for run in finished("scaling", kind="sample") if scaling_target(run) == "chain"]
     points = sorted((run["dim"], run["seconds"]) for run in runs)
     axis.plot(*np.reshape(points, (-1, 2)).T, "o-", color="#2a78d6", label="skewed Gaussian chain")
     pines = [run["seconds"] for run in finished("paper", target="cox", method="default")]

@@ -1,7 +1,7 @@
-"""Markdown from the recorded runs. Each public function fills the block of its name."""
+"""Markdown from the recorded runs. A block of the manual takes the function of its name."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,19 @@ _QUALITY = ("mean_logdensity", "ksd_u", "ksd_v", "mmd")
 _JIT_STAGES = ("trace_seconds", "lower_seconds", "compile_seconds", "preparing_seconds")
 
 
+class _Ratio(NamedTuple):
+    value: float
+    is_bound: bool  # the true ratio is larger
+
+    @classmethod
+    def geometric_mean(cls, ratios: list["_Ratio"]) -> "_Ratio":
+        mean = np.exp(np.mean([np.log(ratio.value) for ratio in ratios]))
+        return cls(mean, any(ratio.is_bound for ratio in ratios))
+
+    def __str__(self) -> str:
+        return "–" if np.isnan(self.value) else "over " * self.is_bound + f"{self.value:.1f}×"
+
+
 def finished(suite: str, **conditions: Any) -> list[dict[str, Any]]:
     """Each finished run that meets `conditions`, as one flat dict, in the suite's order."""
     records = [record for record in results.load(suite) if record["status"] == "ok"]
@@ -24,6 +37,12 @@ def finished(suite: str, **conditions: Any) -> list[dict[str, Any]]:
         for record in records
         if record["case"] == case and conditions.items() <= case.items()
     ]
+
+
+def scaling_target(run: dict[str, Any]) -> str:
+    if "rows" in run:
+        return f"logistic, {run['rows']:,} rows"
+    return "rotated wells" if "wells" in run else "chain"
 
 
 def machine() -> str:
@@ -37,10 +56,13 @@ def headline() -> str:
     rows, ratios = [], []
     for target in peers_suite.TARGETS:
         seconds = [summary.get((target, m), {}).get("seconds_to_10k") for m in METHOD_NAMES]
-        ratio = seconds[0] and seconds[1] and seconds[1] / seconds[0]
-        ratios += [ratio] if ratio else []
-        rows.append([target, *map(_seconds, seconds), _times(ratio)])
-    rows.append(["geometric mean", *[""] * 4, _times(np.exp(np.mean(np.log(ratios))))])
+        ours, theirs = seconds[:2]
+        least = summary.get((target, "flowmc"), {}).get("least_seconds_to_10k")
+        ratios.append(_Ratio((theirs or least or np.nan) / (ours or np.nan), is_bound=not theirs))
+        rows.append([target, *map(_seconds, seconds), str(ratios[-1])])
+    finishes = [ratio for ratio in ratios if not ratio.is_bound]
+    for label, group in (("all targets", ratios), ("where flowMC gets there", finishes)):
+        rows.append([f"geometric mean, {label}", *[""] * 4, str(_Ratio.geometric_mean(group))])
     return _table(["Target", *METHOD_NAMES.values(), "flowMC / ours"], rows)
 
 
@@ -148,8 +170,8 @@ def scaling() -> str:
     rows = []
     for run in finished("scaling", kind="sample"):
         sizes = [
+            scaling_target(run),
             run["dim"],
-            run.get("rows"),
             run.get("num_chains", 256),
             run.get("num_samples", 100),
         ]
@@ -158,7 +180,7 @@ def scaling() -> str:
         if again := run.get("second_call"):
             rows.append(["again", *sizes[1:], *(again[key] for key in costs), None])
     header = ["Training steps", "Seconds", "Compiling s", "Peak MB"]
-    return _table(["Dimension", "Rows", "Chains", "Draws", *header], rows)
+    return _table(["Target", "Dimension", "Chains", "Draws", *header], rows)
 
 
 def divergence() -> str:
@@ -176,7 +198,8 @@ def discrepancies() -> str:
 
 
 def _label(run: dict[str, Any]) -> str:
-    return f"K = {run['steps']:,}, {_variant(run)}" + ", inverted MALA" * ("inverted" in run)
+    label = f"K = {run['steps']:,}, {_variant(run)}" + ", inverted MALA" * ("inverted" in run)
+    return label + (f", layout {run['layout']}" if "layout" in run else "")
 
 
 def _variant(run: dict[str, Any]) -> str:

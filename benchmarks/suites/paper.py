@@ -38,6 +38,10 @@ CASES = [
     ),
     *({"target": name, "method": "paper", "steps": 5000, "local_steps": 10} for name in MIXTURES),
     *({"target": name, "method": "paper", "steps": 5000, "exact_draws": True} for name in MIXTURES),
+    *(
+        {"target": "16-mode", "method": "paper", "steps": 5000, "exact_draws": True, "layout": n}
+        for n in range(1, 4)
+    ),
     {"target": "4-mode", "method": "paper", "steps": 5000, "local_steps": 10, "inverted": True},
     {"target": "many-well", "method": "paper", "steps": 1000, "local_steps": 1000},
     {"target": "many-well", "method": "paper", "steps": 1000, "exact_draws": True},
@@ -64,6 +68,8 @@ def run(case: results.Case) -> dict[str, Any]:
     name, pines = case["target"], os.environ.get("FINPINES")
     if name == "cox" and pines:
         target = bm.targets.log_gaussian_cox(np.loadtxt(pines, delimiter=","))
+    elif "layout" in case:
+        target = bm.targets.sixteen_modes(case["layout"])
     else:
         target = bm.targets.BY_NAME[name]()
     key, score_key = jax.random.split(jax.random.key(case.get("seed", 0)))

@@ -13,6 +13,7 @@ CASES = [
     {"kind": "sample", "dim": 8, "rows": 500, "num_chains": 2560},
     {"kind": "sample", "dim": 8, "rows": 500, "num_samples": 1000},
     {"kind": "sample", "dim": 8, "rows": 5000},
+    {"kind": "sample", "dim": 16, "wells": True},
     *({"kind": "sample", "dim": dim} for dim in (2, 32, 128, 400, 1600)),
 ]
 
@@ -23,8 +24,12 @@ def run(case: results.Case) -> dict[str, Any]:
     return kinds[arguments.pop("kind")](**arguments)
 
 
-def _sample(dim: int, rows: int = 0, repeat: bool = False, **options: int) -> dict[str, Any]:
-    """A logistic regression; with no rows, a Cox-like chain of correlated, skewed coordinates."""
+def _sample(
+    dim: int, rows: int = 0, wells: bool = False, repeat: bool = False, **options: int
+) -> dict[str, Any]:
+    """A logistic regression on `rows`; a rotated Many Well, which needs the network; or else a
+    Cox-like chain of correlated, skewed coordinates.
+    """
     import jax
     import jax.numpy as jnp
     import numpy as np
@@ -35,8 +40,12 @@ def _sample(dim: int, rows: int = 0, repeat: bool = False, **options: int) -> di
     rng = np.random.default_rng(0)
     design = rng.normal(size=(rows, dim))
     design *= np.sign(design @ rng.normal(size=dim) + rng.logistic(size=rows))[:, None]
+    rotation = np.linalg.qr(rng.normal(size=(dim, dim)))[0] if wells else None
+    many_well = bm.targets.many_well(dim) if wells else None
 
     def logdensity_fn(x: jax.Array) -> jax.Array:
+        if many_well:
+            return many_well.logdensity_fn(rotation @ x)
         if rows:
             return jax.nn.log_sigmoid(design @ x).sum() - x @ x / 50
         return -(x @ x + jnp.sum(jnp.diff(x) ** 2)) / 2 - jnp.exp(x).sum() / 10
