@@ -94,6 +94,14 @@ def test_many_modes_along_rotated_axes_are_right_or_warned():
     judge("rotated Many Well 32", results, errors, {"weight": 0.03, "log Z": 0.1})
 
 
+def test_a_poor_flow_over_unlisted_modes_warns():
+    """This run's weights are off by 0.046, and every other check passes."""
+    wells = targets.many_well(16)
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(16, 16)))[0]
+    with pytest.warns(bm.MFMWarning, match="weights are unchecked"):
+        bm.sample(jax.random.key(0), lambda x: wells.logdensity_fn(rotation @ x), np.zeros(16))
+
+
 @pytest.mark.parametrize(
     ("name", "target", "sd", "limit", "seeds"),
     [("funnel", targets.funnel(), 3, 0.15, 20), ("banana", problems.banana(), 10, 0.5, 10)],

@@ -9,6 +9,7 @@ _ROUND_TRIP_LIMIT = 0.05
 _FAILED_SHARE = 0.02
 _ROUNDING_LIMIT = 0.03  # in log density, or in conditional standard deviations
 _EVIDENCE_ERROR_LIMIT = 0.25
+_UNLISTED_MODES_ESS = 0.2
 
 
 def unfinished_tempering(temperature: float) -> list[str]:
@@ -36,6 +37,14 @@ def warnings_for(d: dict[str, Any]) -> list[str]:
             f"Chains are not crossing between modes: the search found modes with about "
             f"{d['neglected_mass']:.0%} of the mass that hold almost no draws. "
             "Raise num_chains, or train longer with num_steps."
+        )
+    if d["has_unlisted_modes"] and not d["flow_ess"] >= _UNLISTED_MODES_ESS:
+        # Chains that all lack the same light modes agree with each other, so R-hat is blind.
+        messages.append(
+            f"Mode weights are unchecked: there are more modes than the search can list, and the "
+            f"flow fits them poorly (flow ESS {d['flow_ess']:.2g}), so light modes may get too few "
+            "draws. Train longer with num_steps, raise num_chains, or use coordinates that are "
+            "closer to independent."
         )
     if d["stuck_share"] > _STUCK_SHARE:
         messages.append(

@@ -35,6 +35,7 @@ def audit(run: Run, problem: Problem, survey: Step) -> dict[str, Any]:
         "nested_rhat": float(rhats.max()),
         "slowest": names[rhats.argmax()],
         "neglected_mass": neglected,
+        "has_unlisted_modes": bool(len(state.modes.centres) and not state.modes.complete),
         "stuck_share": float(np.mean(mixing.longest_standstill(draws) >= STANDSTILL)),
         "flow_acceptance_rate": float(survey.acceptance_rate.mean()),
         "local_acceptance_rate": float(survey.local_acceptance_rate.mean()),
