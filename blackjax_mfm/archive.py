@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "blackjax_mfm"
-VERSION = 2
+VERSION = 3
 
 
 def write(

@@ -12,18 +12,6 @@ SCHOOL_EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 SCHOOL_ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
 
-def rotated_many_well(dim=8, seed=0):
-    plain = targets.many_well(dim)
-    rotation = np.linalg.qr(np.random.default_rng(seed).normal(size=(dim, dim)))[0]
-    return targets.Target(
-        dim=dim,
-        logdensity_fn=lambda x: plain.logdensity_fn(x @ rotation),
-        log_evidence=plain.log_evidence,
-        mode_indicators=lambda x: plain.mode_indicators(x @ rotation),
-        mode_weights=plain.mode_weights,
-    )
-
-
 def three_unequal_modes(dim=20, seed=0):
     means = 3 * np.random.default_rng(seed).normal(size=(3, dim))
     return targets.gaussian_mixture(means, [[0.6], [1.0], [0.8]], [0.6, 0.3, 0.1])

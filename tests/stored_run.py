@@ -25,6 +25,11 @@ def logdensity_fn(p):
     return jax.nn.logsumexp(modes) + 4 * jnp.log(p["rate"]) - p["rate"]
 
 
+def oblique_logdensity_fn(x):
+    y = jnp.array([x[0] + x[1], x[0] - 2 * x[1]])
+    return jnp.sum(y - jnp.exp(y))
+
+
 if __name__ == "__main__":
     # A parent that runs in the background hands down an ignored SIGINT.
     signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -41,9 +41,9 @@ def random_whitening(seed, dim):
     factor = rng.normal(size=(dim, dim)) / np.sqrt(dim)
     whitening = flows.Whitening.from_moments(rng.normal(size=dim), factor @ factor.T + np.eye(dim))
     weights = (0.2 * rng.normal(size=shape) for shape in [dim, (dim, dim), (dim, dim), dim, dim])
-    return dataclasses.replace(
-        whitening, noncentring=NonCentring(np.arange(dim) % 2 == 1, *weights)
-    )
+    layer = NonCentring(np.arange(dim) % 2 == 1, *weights)
+    axes = np.eye(dim) + 0.2 * rng.normal(size=(dim, dim)) / np.sqrt(dim)
+    return dataclasses.replace(whitening, noncentring=layer, axes=axes.astype(whitening.mean.dtype))
 
 
 def random_flow(seed, dim, num_steps=48):

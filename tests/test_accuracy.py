@@ -12,6 +12,7 @@ from blackjax.util import run_inference_algorithm
 from support import assert_expectation
 
 import blackjax_mfm as bm
+from benchmarks.wells import rotated_many_well
 from blackjax_mfm import targets
 
 pytestmark = pytest.mark.slow
@@ -61,15 +62,17 @@ def test_mixtures(name, seeds):
 
 
 @pytest.mark.parametrize(
-    ("make", "weights", "log_z"),
+    ("name", "make", "weights", "log_z"),
     [
-        (targets.many_well, 0.02, 0.03),
-        (targets.allen_cahn, 0.02, 0.03),
-        (problems.rotated_many_well, 0.03, 0.1),
-        (problems.three_unequal_modes, 0.03, 0.1),
+        ("Many Well 32", targets.many_well, 0.02, 0.03),
+        ("rotated Many Well 32", lambda: rotated_many_well(32), 0.02, 0.03),
+        ("Allen-Cahn", targets.allen_cahn, 0.02, 0.03),
+        ("rotated Many Well 8", lambda: rotated_many_well(8), 0.03, 0.1),
+        ("bent Many Well 8", lambda: rotated_many_well(8, bend=0.5), 0.03, 0.1),
+        ("three unequal modes", problems.three_unequal_modes, 0.03, 0.1),
     ],
 )
-def test_higher_dimensions(make, weights, log_z):
+def test_higher_dimensions(name, make, weights, log_z):
     target = make()
 
     def errors(result):
@@ -79,27 +82,28 @@ def test_higher_dimensions(make, weights, log_z):
 
     results = runs(target.logdensity_fn, target.dim)
     limits = {"weight": weights, "log Z": log_z, "mean log density": 0.3}
-    assert judge(make.__name__, results, errors, limits).mean() >= 0.9
+    assert judge(name, results, errors, limits).mean() >= 0.9
     print("flow ESS", np.round([result._measurements["flow_ess"] for result in results], 2))
     assert_honest_errors(results, target.log_evidence)
 
 
-def test_many_modes_along_rotated_axes_are_right_or_warned():
-    target = problems.rotated_many_well(32)
+@pytest.mark.parametrize(
+    ("name", "make", "is_easy"),
+    [
+        ("Many Well 128", lambda: targets.many_well(128), True),
+        ("bent Many Well 16", lambda: rotated_many_well(16, bend=0.5), False),
+        ("bent Many Well 32", lambda: rotated_many_well(32, bend=0.5), False),
+    ],
+)
+def test_more_modes_than_can_be_listed_are_right_or_warned(name, make, is_easy):
+    target = make()
 
     def errors(result):
         return weight_errors(target, result).max(), result.log_evidence - target.log_evidence
 
     results = runs(target.logdensity_fn, target.dim, seeds=2)
-    judge("rotated Many Well 32", results, errors, {"weight": 0.03, "log Z": 0.1})
-
-
-def test_a_poor_flow_over_unlisted_modes_warns():
-    """This run's weights are off by 0.046, and every other check passes."""
-    wells = targets.many_well(16)
-    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(16, 16)))[0]
-    with pytest.warns(bm.MFMWarning, match="weights are unchecked"):
-        bm.sample(jax.random.key(0), lambda x: wells.logdensity_fn(rotation @ x), np.zeros(16))
+    is_right_and_quiet = judge(name, results, errors, {"weight": 0.03, "log Z": 0.1})
+    assert is_right_and_quiet.all() or not is_easy
 
 
 @pytest.mark.parametrize(

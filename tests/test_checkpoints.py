@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from stored_run import KEY, OPTIONS, START, logdensity_fn
+from stored_run import KEY, OPTIONS, START, logdensity_fn, oblique_logdensity_fn
 from support import assert_expectation
 
 import blackjax_mfm as bm
@@ -164,3 +164,14 @@ def test_stored_checkpoints_still_open(tmp_path, name):
             result.samples["x"][:, :50], stored["survey.coordinates"][..., 1]
         )
     assert_expectation(result.samples["x"] < 0, 0.7)
+
+
+def test_a_stored_checkpoint_with_oblique_axes_still_opens(tmp_path):
+    path = shutil.copy(HERE / "data" / "oblique_v3.npz", tmp_path)
+    stored = dict(np.load(path))
+    options = {"num_chains": 128, "num_samples": 60, "field_width": 8, "checkpoint": path}
+    result = bm.sample(KEY, oblique_logdensity_fn, np.zeros(2), **options)
+    np.testing.assert_array_equal(result.samples[:, :50], stored["survey.coordinates"])
+    axes = result.parameters["flow"].whitening.axes
+    np.testing.assert_array_equal(axes, stored["warmup.state.model.whitening.axes"])
+    assert_expectation(result.samples[:, 50:].sum(axis=2), -np.euler_gamma)

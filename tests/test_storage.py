@@ -66,7 +66,7 @@ def test_float64_is_never_rounded_silently(tmp_path):
         Flow.load(tmp_path / "flow")
 
 
-@pytest.mark.parametrize("name", ["flow_v1", "flow_v2"])
+@pytest.mark.parametrize("name", ["flow_v1", "flow_v2", "flow_v3"])
 def test_a_stored_flow_still_gives_the_same_density(name):
     flow, recorded = Flow.load(DATA / f"{name}.npz"), np.loadtxt(DATA / f"{name}_log_probs.txt")
     log_probs = jax.vmap(flow.log_prob)({"rate": recorded[:, 0], "x": recorded[:, 1]})

@@ -27,7 +27,7 @@ def run(case: results.Case) -> dict[str, Any]:
 def _sample(
     dim: int, rows: int = 0, wells: bool = False, repeat: bool = False, **options: int
 ) -> dict[str, Any]:
-    """A logistic regression on `rows`; a rotated Many Well, which needs the network; or else a
+    """A logistic regression on `rows`; a bent Many Well, which needs the network; or else a
     Cox-like chain of correlated, skewed coordinates.
     """
     import jax
@@ -36,16 +36,16 @@ def _sample(
 
     import blackjax_mfm as bm
     from benchmarks.compilation import compilation_seconds
+    from benchmarks.wells import rotated_many_well
 
     rng = np.random.default_rng(0)
     design = rng.normal(size=(rows, dim))
     design *= np.sign(design @ rng.normal(size=dim) + rng.logistic(size=rows))[:, None]
-    rotation = np.linalg.qr(rng.normal(size=(dim, dim)))[0] if wells else None
-    many_well = bm.targets.many_well(dim) if wells else None
+    many_well = rotated_many_well(dim, bend=0.5) if wells else None
 
     def logdensity_fn(x: jax.Array) -> jax.Array:
         if many_well:
-            return many_well.logdensity_fn(rotation @ x)
+            return many_well.logdensity_fn(x)
         if rows:
             return jax.nn.log_sigmoid(design @ x).sum() - x @ x / 50
         return -(x @ x + jnp.sum(jnp.diff(x) ** 2)) / 2 - jnp.exp(x).sum() / 10

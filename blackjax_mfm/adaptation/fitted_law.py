@@ -40,6 +40,8 @@ class FittedLaw(NamedTuple):
         if whitening.root_cholesky is not None:
             root = np.asarray(whitening.root_cholesky, float)
             root = root @ root.T
+        if whitening.axes is not None:
+            root = np.asarray(whitening.axes, float) @ root
         layer = layer if layer is not None and layer.is_child.any() else None
         mean = np.asarray(whitening.mean, float)
         mixture = Mixture.standard(len(mean))

@@ -13,7 +13,7 @@ from blackjax_mfm.adaptation import noncentring_fit
 from blackjax_mfm.adaptation.execution import combine, partition
 from blackjax_mfm.adaptation.marginals import MARGINAL_COMPONENTS
 from blackjax_mfm.adaptation.options import Options
-from blackjax_mfm.base import LogDensityFn, Scalar, Vector, host_array
+from blackjax_mfm.base import HostArray, LogDensityFn, Scalar, Vector, host_array
 from blackjax_mfm.flows.closed_form_field import ClosedFormField
 from blackjax_mfm.flows.divergence import Divergence, Dynamics, Field, dynamics_of
 from blackjax_mfm.flows.flow import Flow
@@ -127,6 +127,12 @@ class Model(eqx.Module):
             solver=None if fixed else options.solver,
             divergence=options.divergence,
         )
+
+    def along(self, axes: HostArray) -> "Model":
+        """With a whitening that keeps to the columns of `axes`."""
+        scale, mean = np.linalg.norm(axes, axis=1), self.whitening.mean
+        parts: Any = [part.astype(mean.dtype) for part in (np.log(scale), axes / scale[:, None])]
+        return dataclasses.replace(self, whitening=Whitening(mean, parts[0], axes=parts[1]))
 
     @property
     def flat_space(self) -> Space:

@@ -38,6 +38,12 @@ class Modes(NamedTuple):
     def shares(self) -> HostArray:
         return softmax(np.maximum(self.log_masses.astype(float), -1e300))
 
+    @property
+    def heaviest(self) -> tuple[HostArray, HostArray]:
+        """Its centre and factor."""
+        index = self.log_masses.argmax()
+        return self.centres[index], self.factors[index]
+
     def squared_distances(self, points: HostArray) -> HostArray:
         """Shaped (modes, points), in each mode's own standard deviations."""
         rows = [

@@ -62,7 +62,7 @@ def search(
         scouts = _screen(rng, evaluate, starts[0], modes, num_scouts // 2)
     modes = modes.select(modes.log_masses >= modes.log_masses.max() - _NEGLIGIBLE)
     unlisted = summits[heights > modes.heights.min() - _NEGLIGIBLE - dim][: 0 if complete else None]
-    blur = outskirts.widened(modes.factors[modes.log_masses.argmax()])
+    blur = outskirts.widened(modes.heaviest[1])
     base = covering_gaussian(np.concatenate([modes.centres, unlisted]), blur, not complete)
     return modes._replace(complete=np.array(complete)), *base
 

@@ -42,10 +42,12 @@ def reshape(
     preconditioner: tuple[HostArray, HostArray] | None = None,
     guess: Mixture | None = None,
 ) -> Shape:
-    """Refit `model` to `draws`, starting from its own mixture, or `guess` in its white space."""
+    """Refit `model` to `draws`, starting from its own mixture, or `guess` in their space."""
     old = FittedLaw.of(model)
     held = draws.split()[1].positions
-    start = old if guess is None else old._replace(mixture=guess)
+    start = old
+    if guess is not None:
+        start = old._replace(mixture=guess.mapped(old.inverse, -old.inverse @ old.mean))
 
     def refit(layer: NonCentring | None) -> tuple[float, float, Whitening, FittedLaw, Draws]:
         whitening, fit, white = _whiten(model, draws, options, layer, preconditioner)
@@ -71,8 +73,27 @@ def reshape(
 def _whiten(
     model: Model, draws: Draws, options: Options, layer: NonCentring | None, frame: Any
 ) -> tuple[Whitening, FittedLaw, Draws]:
-    dim, dtype = draws.positions.shape[1], model.whitening.mean.dtype
     draws, _ = uncentred(draws, layer)
+    if model.whitening.axes is None:
+        whitening = _from_gaussian(model, draws, options, layer, frame)
+    else:
+        whitening = _rescaled(model.whitening, draws.positions)
+    fit = FittedLaw.standard_behind(whitening)
+    return whitening, fit, draws.in_frame(fit.mean, fit.factor, fit.inverse)
+
+
+def _rescaled(whitening: Whitening, positions: HostArray) -> Whitening:
+    """Independent axes keep their directions."""
+    spread = (positions @ FittedLaw.standard_behind(whitening).inverse.T).std(axis=0)
+    parts = {"mean": positions.mean(axis=0), "axes": whitening.axes * np.maximum(spread, 1e-6)}
+    typed: Any = {name: part.astype(whitening.mean.dtype) for name, part in parts.items()}
+    return dataclasses.replace(whitening, **typed)
+
+
+def _from_gaussian(
+    model: Model, draws: Draws, options: Options, layer: NonCentring | None, frame: Any
+) -> Whitening:
+    dim, dtype = draws.positions.shape[1], model.whitening.mean.dtype
     if layer:
         spread = draws.positions.std(axis=0) + 1e-30
         frame = np.diag(spread), np.diag(1 / spread)
@@ -83,8 +104,7 @@ def _whiten(
     if model.whitening.noncentring:
         layer = layer or NonCentring.identity(dim, dtype)
         whitening = dataclasses.replace(whitening, noncentring=layer)
-    fit = FittedLaw.standard_behind(whitening)
-    return whitening, fit, draws.in_frame(fit.mean, fit.factor, fit.inverse)
+    return whitening
 
 
 def _refit_white_law(

@@ -16,6 +16,7 @@ from blackjax_mfm.adaptation.modes import Modes
 from blackjax_mfm.adaptation.options import Options
 from blackjax_mfm.adaptation.preconditioning import NUM_STEP_FACTORS
 from blackjax_mfm.adaptation.problem import Problem, unconstrain_all
+from blackjax_mfm.adaptation.product_start import use_independence
 from blackjax_mfm.adaptation.search import search
 from blackjax_mfm.adaptation.state import AdaptationInfo, AdaptationState, Buffer, Phase, Tuning
 from blackjax_mfm.adaptation.tempering import GaussianBase
@@ -35,7 +36,7 @@ def start(key: PRNGKeyArray, problem: Problem) -> tuple[AdaptationState, int]:
     with np.errstate(all="ignore"):
         if options.recipe.searches:
             modes, mean, factor = search(rng, evaluate, problem.starts, problem.space)
-            refuge = modes.centres[modes.log_masses.argmax()]
+            refuge = modes.heaviest[0]
         if options.base is not None:
             positions = _draw_from_base(host_key(key, 1), problem)
             factor = np.diag(positions.std(axis=0))
@@ -45,6 +46,9 @@ def start(key: PRNGKeyArray, problem: Problem) -> tuple[AdaptationState, int]:
             positions = np.resize(given, (size, dim))
         positions = _pull_inside(evaluate, positions, refuge)
     state = assemble(host_key(key, 2), problem, modes, positions, mean, factor)
+    if options.recipe.searches and dim > 1:
+        with np.errstate(all="ignore"):
+            state = use_independence(numpy_rng(key, 3), evaluate, state, options, modes)
     return state, evaluate.count
 
 

@@ -23,7 +23,8 @@ class Whitening(eqx.Module):
 
     The symmetric root keeps each white coordinate closest to its original, which the default
     field's per-coordinate units rely on. It is stored as its Cholesky factor, so that any
-    values make a consistent bijection. Any `noncentring` is applied last. `colour` and `whiten`
+    values make a consistent bijection. Where the target is independent along oblique `axes`, that
+    matrix follows R, or takes its place. Any `noncentring` is applied last. `colour` and `whiten`
     take one point or rows of points, in JAX or in NumPy.
     """
 
@@ -31,6 +32,7 @@ class Whitening(eqx.Module):
     log_scale: Vector
     root_cholesky: Float[Array, "dim dim"] | None = None
     noncentring: NonCentring | None = None
+    axes: Float[Array, "dim dim"] | None = None
 
     @classmethod
     def from_moments(
@@ -52,7 +54,10 @@ class Whitening(eqx.Module):
     def colour(self, white: Any) -> tuple[Any, Any]:
         """The coordinates at `white`, and this map's log-determinant: NaN if it has no way back."""
         xp, layer = namespace(self.mean, white), self.noncentring
-        point = self.mean + xp.exp(self.log_scale) * self._times_root(white)
+        white = self._times_root(white)
+        point = self.mean + xp.exp(self.log_scale) * (
+            white if self.axes is None else white @ self.axes.T
+        )
         if not layer:
             return point, self._affine_log_det()
         centred, log_det = layer.centre(point)
@@ -64,6 +69,8 @@ class Whitening(eqx.Module):
         xp, layer = namespace(self.mean, coordinates), self.noncentring
         point, log_det = layer.uncentre(coordinates) if layer else (coordinates, 0)
         white = (point - self.mean) * xp.exp(-self.log_scale)
+        if self.axes is not None:
+            white = xp.linalg.solve(self.axes, white.T).T
         if self.root_cholesky is not None:
             solve = (scipy.linalg if xp is np else jax.scipy.linalg).cho_solve
             white = solve((self.root_cholesky, True), white.T, check_finite=False).T
@@ -94,7 +101,8 @@ class Whitening(eqx.Module):
         """The score of the white coordinates, from that of `coordinates`."""
         if self.noncentring:
             score = self.noncentring.uncentre_score(coordinates, score)
-        return self._times_root(score * jnp.exp(self.log_scale))
+        score = score * jnp.exp(self.log_scale)
+        return self._times_root(score if self.axes is None else score @ self.axes)
 
     def _times_root(self, vector: Any) -> Any:
         if self.root_cholesky is None:
@@ -103,10 +111,10 @@ class Whitening(eqx.Module):
         return vector @ factor @ factor.T
 
     def _affine_log_det(self) -> Scalar:
-        if self.root_cholesky is None:
-            return self.log_scale.sum()
-        xp = namespace(self.root_cholesky)
-        return (self.log_scale + 2 * xp.log(xp.abs(xp.diag(self.root_cholesky)))).sum()
+        xp, terms = namespace(self.log_scale, self.root_cholesky, self.axes), self.log_scale
+        if self.root_cholesky is not None:
+            terms = terms + 2 * xp.log(xp.abs(xp.diag(self.root_cholesky)))
+        return terms.sum() if self.axes is None else terms.sum() + xp.linalg.slogdet(self.axes)[1]
 
 
 def _apply_if(condition: bool | Bool[Array, ""], fn: Map, point: Vector) -> tuple[Vector, Scalar]:

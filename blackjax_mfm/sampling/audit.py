@@ -6,14 +6,20 @@ import jax
 import numpy as np
 
 from blackjax_mfm.adaptation.density import Evaluator
+from blackjax_mfm.adaptation.fitted_law import FittedLaw
 from blackjax_mfm.adaptation.modes import Modes
 from blackjax_mfm.adaptation.probe import HostFlow
 from blackjax_mfm.adaptation.problem import Problem
+from blackjax_mfm.adaptation.scan import Scan
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
 from blackjax_mfm.diagnostics import mixing
 from blackjax_mfm.diagnostics.advice import STANDSTILL
+from blackjax_mfm.flows.whitening import Whitening
 from blackjax_mfm.sampling import evidence
 from blackjax_mfm.sampling.draws import Run, Step
+
+_NOTABLE_MASS = 0.01
+_ANCHORS = 3
 
 
 def audit(run: Run, problem: Problem, survey: Step) -> dict[str, Any]:
@@ -26,7 +32,12 @@ def audit(run: Run, problem: Problem, survey: Step) -> dict[str, Any]:
         summaries = np.stack([survey.logdensity, mixing.widest_projection(draws)], axis=-1)
         rhats = np.concatenate([mixing.nested_rhat(draws), mixing.nested_rhat(summaries)])
         rounding = _rounding_error(rng, evaluate, draws[:, -1])
-        neglected = _neglected_mass(jax.device_get(state.modes), draws, estimate.log_evidence)
+        modes = jax.device_get(state.modes)
+        neglected = _neglected_mass(modes, draws, estimate.log_evidence)
+        has_unlisted_modes = _has_unlisted_modes(modes, estimate.log_evidence)
+        if has_unlisted_modes:
+            beyond = _mass_beyond_draws(evaluate, state.model.whitening, modes, draws)
+            neglected = max(neglected, beyond)
     names = [*problem.space.coordinate_names, "the log density", "the leading principal axis"]
     # Every evaluation gives the gradient too, so one count serves both.
     evaluations = int(run.warmup.evaluations) + evaluate.count
@@ -35,7 +46,7 @@ def audit(run: Run, problem: Problem, survey: Step) -> dict[str, Any]:
         "nested_rhat": float(rhats.max()),
         "slowest": names[rhats.argmax()],
         "neglected_mass": neglected,
-        "has_unlisted_modes": bool(len(state.modes.centres) and not state.modes.complete),
+        "has_unlisted_modes": has_unlisted_modes,
         "stuck_share": float(np.mean(mixing.longest_standstill(draws) >= STANDSTILL)),
         "flow_acceptance_rate": float(survey.acceptance_rate.mean()),
         "local_acceptance_rate": float(survey.local_acceptance_rate.mean()),
@@ -55,9 +66,31 @@ def _neglected_mass(modes: Modes, draws: HostArray, log_evidence: float) -> floa
         return 0.0
     points = draws[:, :: max(draws.shape[1] // 8, 1)].reshape(-1, draws.shape[2])
     expected = np.exp(np.minimum(modes.log_masses.astype(float) - log_evidence, 30))
-    missing = expected[(expected > 0.01) & (modes.occupancy(points) < expected.clip(max=1) / 4)]
+    missing = expected[
+        (expected > _NOTABLE_MASS) & (modes.occupancy(points) < expected.clip(max=1) / 4)
+    ]
     # The evidence lacks that mass too.
     return float(missing.sum() / (1 + missing.sum()))
+
+
+def _has_unlisted_modes(modes: Modes, log_evidence: float) -> bool:
+    """The search also ends among modes that are each too light to list, but that add up."""
+    if len(modes.centres) > 1 and log_evidence > np.logaddexp.reduce(modes.log_masses) + 2:
+        return True
+    return bool(len(modes.centres) and not modes.complete)
+
+
+def _mass_beyond_draws(
+    evaluate: Evaluator, whitening: Whitening, modes: Modes, draws: HostArray
+) -> float:
+    """The most that lines along one axis, through a few draws, find where no draw went."""
+    points = draws.reshape(-1, draws.shape[2]).astype(float)
+    axes = np.eye(points.shape[1])
+    if whitening.axes is not None:
+        axes = FittedLaw.standard_behind(whitening).factor
+    scans = (Scan.through(evaluate, anchor, axes, modes) for anchor in draws[:_ANCHORS, -1])
+    mass = float(np.median([scan.mass_beyond(points) for scan in scans], axis=0).max())
+    return mass if mass > _NOTABLE_MASS else 0.0
 
 
 def _rounding_error(rng: np.random.Generator, evaluate: Evaluator, points: HostArray) -> float:

@@ -59,7 +59,7 @@ class Checkpoint:
             return None
         content, arrays = archive.read(self.path, "checkpoint")
         self._check_same_call(content, arrays)
-        template = _blank_warmup(self.problem)
+        template = _blank_warmup(self.problem, "warmup.state.model.whitening.axes" in arrays)
         named, treedef = jax.tree.flatten_with_path(_storable(template))
         names = [_name(path) for path, _ in named]
         # Version 1 had no marginals; a blank model has them switched off.
@@ -149,9 +149,11 @@ def _describe_call(key: PRNGKeyArray, problem: Problem, num_steps: int | None) -
     return call
 
 
-def _blank_warmup(problem: Problem) -> warmup.Warmup:
+def _blank_warmup(problem: Problem, has_axes: bool) -> warmup.Warmup:
     """A run with the right tree structure, whose arrays are then replaced."""
     state = blank_state(problem)
+    if has_axes:
+        state = replace(state, model=state.model.along(np.eye(problem.space.dim)))
     return warmup.wrap(state.seed, state, 0)
 
 

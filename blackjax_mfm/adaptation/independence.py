@@ -1,0 +1,94 @@
+"""Find oblique axes along which the target is a product of independent coordinates.
+
+Along such axes the curvature is diagonal at every point. So they follow from a few gradient
+differences, however many modes there are and before any chain has crossed between them.
+"""
+
+import numpy as np
+
+from blackjax_mfm.adaptation.climb import Evaluate
+from blackjax_mfm.adaptation.modes import Modes
+from blackjax_mfm.base import HostArray
+
+MAX_DIM = 256
+_SITES = 8  # curvatures are taken at this many points in a mode, and as many between modes
+_STEP = 0.1  # of the differences, in standard deviations
+_TURNS = 16
+_PAIRS = 32
+_GAIN = 50  # the axes must leave this many times less dependence than the usual ones
+_NEGLIGIBLE = 1e-3
+
+
+def independent_axes(
+    rng: np.random.Generator, evaluate: Evaluate, modes: Modes
+) -> HostArray | None:
+    """The axes as columns; `None` if there are none, or if the usual whitening does as well."""
+    centre, factor = modes.heaviest
+    dim = len(centre)
+    noise = rng.normal(size=(2, _SITES, dim)) @ factor.T
+    within = _curvatures(evaluate, centre + noise[0], factor)
+    if not len(within):
+        return None
+    values, vectors = np.linalg.eigh(within.mean(axis=0))
+    if not values.min() > 0:
+        return None
+    root = vectors / np.sqrt(values)
+    white = factor @ root
+    # Gaussian modes show their axes only on the ridges between them.
+    midpoints = rng.choice(modes.centres, (2, _SITES)).mean(axis=0)
+    between = _curvatures(evaluate, midpoints + noise[1], white)
+    axes = white @ _joint_eigenvectors(np.concatenate([between, root.T @ within @ root]))
+
+    # A Gaussian is independent along any white axes, and Many Well along the user's own.
+    arbitrary = white @ np.linalg.qr(rng.normal(size=(dim, dim)))[0]
+    frames = axes, arbitrary, np.diag(np.linalg.norm(white, axis=1))
+    found, *usual = (_dependence(rng, evaluate, modes, frame) for frame in frames)
+    return axes if min(usual) > max(_GAIN * found, _NEGLIGIBLE) else None
+
+
+def is_product(rng: np.random.Generator, evaluate: Evaluate, modes: Modes, axes: HostArray) -> bool:
+    return _dependence(rng, evaluate, modes, axes) < 1 / _GAIN
+
+
+def _curvatures(evaluate: Evaluate, sites: HostArray, factor: HostArray) -> HostArray:
+    """Minus the Hessian in the frame of `factor`, at the sites that are inside the support."""
+    count, dim = sites.shape
+    points = sites[:, None] + _STEP * np.concatenate([-factor.T, factor.T])
+    values, gradients = evaluate(points.reshape(-1, dim))
+    before, after = (gradients @ factor).reshape(count, 2, dim, dim).swapaxes(0, 1)
+    slopes = (before - after) / (2 * _STEP)
+    return (slopes + slopes.mT)[np.isfinite(values).reshape(count, -1).all(axis=1)] / 2
+
+
+def _joint_eigenvectors(matrices: HostArray) -> HostArray:
+    """The rotation that makes all of `matrices` most nearly diagonal."""
+    vectors = np.linalg.eigh(matrices.mean(axis=0))[1]
+    for _ in range(_TURNS):
+        turned = vectors.T @ matrices @ vectors
+        diagonals = np.einsum("kii->ki", turned)
+        gaps = diagonals[:, None] - diagonals[..., None]
+        # Jacobi's angle for every pair at once. Pairs that no matrix tells apart stay put.
+        stiffness = (gaps**2 - 4 * turned**2).sum(axis=0) + _NEGLIGIBLE**2
+        angles = np.triu(np.arctan2(4 * (gaps * turned).sum(axis=0), stiffness), 1) / 4
+        left, _, right = np.linalg.svd(np.eye(len(angles)) + angles - angles.T)
+        vectors = vectors @ left @ right
+    return vectors
+
+
+def _dependence(
+    rng: np.random.Generator, evaluate: Evaluate, modes: Modes, axes: HostArray
+) -> float:
+    """Swap coordinates between two points: if they are independent, the scores swap with them.
+
+    This is the squared error of that, as a share of the squared distance between the scores.
+    """
+    noise = 1.5 * rng.normal(size=(2, _PAIRS, len(axes))) @ modes.heaviest[1].T
+    first, second = rng.choice(modes.centres, (2, _PAIRS)) + noise
+    swaps = rng.random(first.shape) < 0.5
+    mixed = first + (swaps * np.linalg.solve(axes, (second - first).T).T) @ axes.T
+    values, gradients = evaluate(np.concatenate([first, second, mixed]))
+    inside = np.isfinite(values).reshape(3, -1).all(axis=0)
+    one, other, actual = (gradients @ axes).reshape(3, *first.shape)
+    errors = np.square(actual - np.where(swaps, other, one)).sum(axis=1)
+    shares = np.fmin(errors / np.square(one - other).sum(axis=1), 1)[inside]
+    return float(shares.mean()) if len(shares) >= _PAIRS // 4 else np.inf

@@ -1,0 +1,90 @@
+"""The density on lines through one point. For a product of coordinates, that is all of it.
+
+With a hundred double wells, resampling leaves some light well without a chain, and no move finds
+it again. A line along its axis still crosses it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from blackjax_mfm.adaptation.climb import Evaluate
+from blackjax_mfm.adaptation.modes import Modes
+from blackjax_mfm.base import HostArray
+from blackjax_mfm.diagnostics.importance import effective_fraction
+
+_REACH = 300  # standard deviations of the heaviest mode, as far as the search's scouts go
+_NODES = 128  # on a line, in each of two passes
+_CELLS = 8  # between two nodes, where the log density is interpolated
+_FLOOR = 100  # nats below a line's peak
+_CANDIDATES = 4  # for each draw wanted
+_LEAST_ESS = 0.5
+
+
+class Scan(NamedTuple):
+    """Line `i` is `anchor + offset * axes[:, i]`, for offsets in cells between `edges[i]`."""
+
+    anchor: HostArray
+    axes: HostArray
+    edges: Float[np.ndarray, "dim cells+1"]
+    densities: Float[np.ndarray, "dim cells"]
+
+    @classmethod
+    def through(
+        cls, evaluate: Evaluate, anchor: HostArray, directions: HostArray, modes: Modes
+    ) -> "Scan":
+        axes = directions / np.linalg.norm(np.linalg.solve(modes.heaviest[1], directions), axis=0)
+        listed = np.linalg.solve(axes, (modes.centres - anchor).T)
+        lines = [_line(evaluate, anchor, *line) for line in zip(axes.T, listed, strict=True)]
+        return cls(anchor, axes, *map(np.array, zip(*lines, strict=True)))
+
+    @property
+    def masses(self) -> Float[np.ndarray, "dim cells"]:
+        return self.densities * np.diff(self.edges)
+
+    @property
+    def fewest_modes(self) -> int:
+        """Of the product of the lines: each line with a valley doubles them."""
+        left = np.maximum.accumulate(self.densities, axis=1)
+        right = np.maximum.accumulate(self.densities[:, ::-1], axis=1)[:, ::-1]
+        is_valley = np.minimum(left, right) > 2 * self.densities + 1e-4 * left[:, -1:]
+        return 2 ** int(is_valley.any(axis=1).sum())
+
+    def target_draws(
+        self, rng: np.random.Generator, evaluate: Evaluate, count: int
+    ) -> HostArray | None:
+        """Resampled draws of the product of the lines; `None` if that is far from the target."""
+        lines = np.arange(len(self.axes))
+        cells = np.stack([rng.choice(len(p), _CANDIDATES * count, p=p) for p in self.masses], 1)
+        offsets = rng.uniform(self.edges[lines, cells], self.edges[lines, cells + 1])
+        points = self.anchor + offsets @ self.axes.T
+        log_weights = evaluate(points)[0] - np.log(self.densities[lines, cells]).sum(axis=1)
+        if not effective_fraction(log_weights) > _LEAST_ESS:
+            return None
+        return points[np.argsort(-log_weights - rng.gumbel(size=len(points)))[:count]]
+
+    def mass_beyond(self, points: HostArray) -> Float[np.ndarray, " dim"]:
+        """On each line, the mass outside the range of `points`."""
+        offsets = np.linalg.solve(self.axes, (points - self.anchor).T)
+        low, high = offsets.min(axis=1, keepdims=True), offsets.max(axis=1, keepdims=True)
+        return (self.masses * ((self.edges[:, 1:] < low) | (self.edges[:, :-1] > high))).sum(axis=1)
+
+
+def _line(
+    evaluate: Evaluate, anchor: HostArray, axis: HostArray, listed: HostArray
+) -> tuple[HostArray, HostArray]:
+    """The edges and densities. The second pass goes where the first came near to any mass."""
+    coarse = np.sinh(np.arcsinh(_REACH) * np.linspace(-1, 1, _NODES))
+    coarse = np.sort(np.concatenate([coarse, listed]))
+    values, _ = evaluate(anchor + np.outer(coarse, axis))
+    levels = np.fmax(values - values.max(), -_FLOOR)
+    interest = np.cumsum(np.exp(np.maximum(levels[1:], levels[:-1]) / 8) * np.diff(coarse) ** 0.5)
+    fine = np.interp(np.linspace(0, interest[-1], _NODES), np.insert(interest, 0, 0), coarse)
+    nodes = np.concatenate([coarse, fine])
+    values = np.concatenate([values, evaluate(anchor + np.outer(fine, axis))[0]])
+    order = np.argsort(nodes)
+    nodes, levels = nodes[order], np.fmax(values - values.max(), -_FLOOR)[order]
+    edges = np.interp(np.arange((len(nodes) - 1) * _CELLS + 1) / _CELLS, range(len(nodes)), nodes)
+    heights = np.exp(np.interp((edges[1:] + edges[:-1]) / 2, nodes, levels))
+    return edges, heights / (heights @ np.diff(edges))
