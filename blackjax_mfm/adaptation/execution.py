@@ -21,7 +21,7 @@ from threadpoolctl import ThreadpoolController
 State = TypeVar("State")
 
 Program = TypeVar("Program", bound=Callable[..., Any])
-Effort = Literal["low", "medium", "high", "costly", "full"]
+Effort = Literal["low", "medium", "high", "costly"]
 
 # XLA spends longer optimising most of a small problem's programs than they will ever run.
 _NO_YNN = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -30,8 +30,7 @@ _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
     "low": _QUICK | {"xla_backend_optimization_level": 0},
     "medium": _QUICK | {"xla_backend_optimization_level": 1},
     "high": _NO_YNN | {"xla_backend_optimization_level": 1},
-    "costly": {"xla_backend_optimization_level": 1},  # runs as fast as "full" on a large density
-    "full": {},
+    "costly": {"xla_backend_optimization_level": 1},  # as fast as XLA's default on large arrays
 }
 
 
@@ -115,7 +114,9 @@ class Eager:
         level, calls_density = getattr(program, "effort", ("low", False))
         if calls_density and not self.has_cheap_density:
             level = "costly"
-        return _compiled(program, self.mesh, level if self.is_small else "full")
+        elif not self.is_small:
+            level = "medium" if level == "low" else "costly"
+        return _compiled(program, self.mesh, level)
 
     def when(self, condition: Any, stage: Callable[[State], State], state: State) -> State:
         return stage(state) if condition else state
