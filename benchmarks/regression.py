@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
-from scipy import stats
 
 from blackjax_mfm.targets import Target
 
@@ -42,6 +41,8 @@ def mixture_of_regressions(num_rows: int = 4000) -> Target:
 
 def log_evidence(target: Target, num_draws: int = 65_536) -> tuple[float, float]:
     """Log Z and its standard error, by importance sampling from a Laplace fit to one mode."""
+    from scipy import stats  # slow to import, and no timed run needs it
+
     score, hessian = map(
         jax.jit, (jax.grad(target.logdensity_fn), jax.hessian(target.logdensity_fn))
     )
