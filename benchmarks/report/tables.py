@@ -25,7 +25,7 @@ class _Ratio(NamedTuple):
         return cls(mean, any(ratio.is_bound for ratio in ratios))
 
     def __str__(self) -> str:
-        return "–" if np.isnan(self.value) else "over " * self.is_bound + f"{self.value:.1f}×"
+        return "–" if np.isnan(self.value) else "over " * self.is_bound + _times(self.value)
 
 
 def finished(suite: str, **conditions: Any) -> list[dict[str, Any]]:
@@ -42,7 +42,7 @@ def finished(suite: str, **conditions: Any) -> list[dict[str, Any]]:
 def scaling_target(run: dict[str, Any]) -> str:
     if "rows" in run:
         return f"logistic, {run['rows']:,} rows"
-    return "rotated wells" if "wells" in run else "chain"
+    return "bent wells" if "wells" in run else "chain"
 
 
 def machine() -> str:
@@ -218,8 +218,8 @@ def _seconds(seconds: float | None) -> str:
     return f"{seconds:,.{int(seconds < 20)}f}" if seconds else "never"
 
 
-def _times(ratio: float | None) -> str | None:
-    return f"{ratio:.1f}×" if ratio else None
+def _times(ratio: float) -> str:
+    return f"{ratio:.1f}×"
 
 
 def _cell(value: Any) -> str:

@@ -40,7 +40,7 @@ CASES = [
     *({"target": name, "method": "paper", "steps": 5000, "exact_draws": True} for name in MIXTURES),
     *(
         {"target": "16-mode", "method": "paper", "steps": 5000, "exact_draws": True, "layout": n}
-        for n in range(1, 4)
+        for n in range(4)
     ),
     {"target": "4-mode", "method": "paper", "steps": 5000, "local_steps": 10, "inverted": True},
     {"target": "many-well", "method": "paper", "steps": 1000, "local_steps": 1000},
@@ -70,6 +70,8 @@ def run(case: results.Case) -> dict[str, Any]:
         target = bm.targets.log_gaussian_cox(np.loadtxt(pines, delimiter=","))
     elif "layout" in case:
         target = bm.targets.sixteen_modes(case["layout"])
+    elif name == "16-mode":
+        target = _published_sixteen_modes()
     else:
         target = bm.targets.BY_NAME[name]()
     key, score_key = jax.random.split(jax.random.key(case.get("seed", 0)))
@@ -93,6 +95,21 @@ def run(case: results.Case) -> dict[str, Any]:
         return record | flow_quality.measure(score_key, name, target, flow, draws, weigh=False)
     draws = 1024 if name == "cox" else 12_800
     return record | flow_quality.measure(score_key, name, target, flow, draws)
+
+
+def _published_sixteen_modes() -> Any:
+    """The draw in the paper's code (`albcab/mfm`): key 0, float64, and JAX's generator of 2024."""
+    import jax
+    import numpy as np
+
+    import blackjax_mfm as bm
+
+    with jax.enable_x64(), jax.threefry_partitionable(False):
+        keys = jax.random.split(jax.random.key(0), 3)
+        means = jax.random.uniform(keys[0], (16, 2), minval=-12.8, maxval=12.8)
+        log_variances = np.asarray(jax.random.normal(keys[1], (16, 2))) / 2
+        weights = jax.random.dirichlet(keys[2], np.full(16, 4.0))
+    return bm.targets.gaussian_mixture(means, np.exp(log_variances / 2), weights)
 
 
 def _paper_flow(key: Any, target: Any, case: results.Case) -> tuple[Any, float | None]:
