@@ -68,6 +68,20 @@ def test_chains_start_with_every_well_at_its_weight():
     assert abs(z_scores(state.chains.logdensity, wells.mean_logdensity)) < 4
 
 
+def test_a_mode_off_the_lines_keeps_the_tempering(monkeypatch):
+    """Few pairs of the swap test meet one mode in a hundred, so here it is made to pass."""
+    wells = bm.targets.many_well(16)
+    monkeypatch.setattr(product_start.independence, "is_product", lambda *_: True)
+
+    def logdensity_fn(x):
+        return jnp.logaddexp(
+            wells.logdensity_fn(x), wells.log_evidence - 18 - (x - 8) @ (x - 8) / 2
+        )
+
+    assert first_state(wells.logdensity_fn, 16).temperature == 1
+    assert first_state(logdensity_fn, 16).temperature == 0
+
+
 def test_rotated_wells_need_no_training():
     wells = rotated_many_well(16)
     result = bm.sample(KEY, wells.logdensity_fn, np.zeros(wells.dim))

@@ -37,7 +37,7 @@ def use_independence(
     if scan.fewest_modes <= len(modes.centres):
         return state
     state = replace(state, modes=state.modes._replace(complete=np.array(False)))
-    draws = scan.target_draws(rng, evaluate, np.size(state.chains.logdensity))
+    draws = scan.target_draws(rng, evaluate, modes, np.size(state.chains.logdensity))
     if draws is None:
         return state
 

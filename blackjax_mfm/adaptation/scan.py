@@ -20,6 +20,7 @@ _CELLS = 8  # between two nodes, where the log density is interpolated
 _FLOOR = 100  # nats below a line's peak
 _CANDIDATES = 4  # for each draw wanted
 _LEAST_ESS = 0.5
+_MOST_EXCESS = 5  # nats by which a listed mode may outweigh a typical draw
 
 
 class Scan(NamedTuple):
@@ -52,23 +53,32 @@ class Scan(NamedTuple):
         return 2 ** int(is_valley.any(axis=1).sum())
 
     def target_draws(
-        self, rng: np.random.Generator, evaluate: Evaluate, count: int
+        self, rng: np.random.Generator, evaluate: Evaluate, modes: Modes, count: int
     ) -> HostArray | None:
         """Resampled draws of the product of the lines; `None` if that is far from the target."""
         lines = np.arange(len(self.axes))
         cells = np.stack([rng.choice(len(p), _CANDIDATES * count, p=p) for p in self.masses], 1)
         offsets = rng.uniform(self.edges[lines, cells], self.edges[lines, cells + 1])
         points = self.anchor + offsets @ self.axes.T
-        log_weights = evaluate(points)[0] - np.log(self.densities[lines, cells]).sum(axis=1)
-        if not effective_fraction(log_weights) > _LEAST_ESS:
+        log_weights = evaluate(points)[0] - self._log_prob(points)
+        # The draws cannot show a mode that lies off all the lines.
+        excess = (modes.heights - self._log_prob(modes.centres)).max() - np.median(log_weights)
+        if not (effective_fraction(log_weights) > _LEAST_ESS and excess < _MOST_EXCESS):
             return None
         return points[np.argsort(-log_weights - rng.gumbel(size=len(points)))[:count]]
 
     def mass_beyond(self, points: HostArray) -> Float[np.ndarray, " dim"]:
         """On each line, the mass outside the range of `points`."""
-        offsets = np.linalg.solve(self.axes, (points - self.anchor).T)
+        offsets = self._offsets(points)
         low, high = offsets.min(axis=1, keepdims=True), offsets.max(axis=1, keepdims=True)
         return (self.masses * ((self.edges[:, 1:] < low) | (self.edges[:, :-1] > high))).sum(axis=1)
+
+    def _offsets(self, points: HostArray) -> Float[np.ndarray, "dim points"]:
+        return np.linalg.solve(self.axes, (points - self.anchor).T)
+
+    def _log_prob(self, points: HostArray) -> HostArray:
+        lines = zip(self.edges[:, 1:-1], self.densities, self._offsets(points), strict=True)
+        return np.log([row[np.searchsorted(edges, x)] for edges, row, x in lines]).sum(axis=0)
 
 
 def _line(
