@@ -10,10 +10,13 @@ from support import z_scores
 
 import blackjax_mfm as bm
 from blackjax_mfm.adaptation import refits, warmup
+from blackjax_mfm.adaptation.modes import Modes
 from blackjax_mfm.adaptation.options import resolve
 from blackjax_mfm.adaptation.probe import HostFlow
 from blackjax_mfm.adaptation.problem import Problem
+from blackjax_mfm.diagnostics.advice import warnings_for
 from blackjax_mfm.sampling import annealing, evidence
+from blackjax_mfm.sampling.audit import _has_unlisted_modes
 from blackjax_mfm.sampling.draws import Step
 
 KEY = jax.random.key(0)
@@ -25,6 +28,11 @@ def warned(logdensity_fn, **options):
         result = bm.sample(KEY, logdensity_fn, np.zeros(2), num_samples=50, **options)
     assert [str(w.message) for w in raised if w.category is bm.MFMWarning] == result.warnings
     return " ".join(result.warnings)
+
+
+@pytest.fixture(scope="module")
+def healthy():
+    return bm.sample(KEY, APART.logdensity_fn, np.zeros(2), num_samples=50)._measurements
 
 
 def test_tempering_unfinished():
@@ -49,6 +57,21 @@ def test_a_found_mode_that_holds_no_draws(monkeypatch):
 
     monkeypatch.setattr(refits, "reseed_modes", lose_a_mode)
     assert "70% of the mass" in warned(APART.logdensity_fn)
+
+
+@pytest.mark.parametrize(
+    ("count", "complete", "unexplained", "warns"),
+    [(2, True, 1, False), (2, True, 3, True), (2, False, 0, True), (1, True, 3, False)],
+)
+def test_a_poor_flow_warns_only_over_unlisted_modes(healthy, count, complete, unexplained, warns):
+    """A lone mode that is far from Gaussian also leaves evidence unexplained."""
+    modes = Modes.empty(2)._replace(
+        centres=np.zeros((count, 2)), log_masses=np.zeros(count), complete=complete
+    )
+    unlisted = {"has_unlisted_modes": _has_unlisted_modes(modes, np.log(count) + unexplained)}
+    assert not warnings_for(healthy | unlisted)
+    poor = warnings_for(healthy | unlisted | {"flow_ess": 0.1})
+    assert ("weights are unchecked" in " ".join(poor)) == warns
 
 
 def test_chains_stuck():
