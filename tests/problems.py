@@ -1,9 +1,12 @@
 """Targets that only the tests use."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import cauchy, norm
+from scipy.special import logsumexp, softmax
 
 from blackjax_mfm import targets
 
@@ -61,4 +64,58 @@ def banana():
     """Haario's twisted Gaussian, whose arms reach far from the mode."""
     return targets.Target(
         2, lambda x: -(x[0] ** 2) / 200 - (x[1] + x[0] ** 2 / 10 - 10) ** 2 / 2, np.log(20 * np.pi)
+    )
+
+
+def two_well_product(dim, right, scale, weight):
+    """Each coordinate is standard normal, but for a well of `weight` at `right`."""
+
+    def logdensity_fn(x):
+        parts = np.log1p(-weight) + norm.logpdf(x), np.log(weight) + norm.logpdf(x, right, scale)
+        return jnp.logaddexp(*parts).sum()
+
+    cut = right / (1 + scale)
+    beyond = (1 - weight) * norm.sf(cut) + weight * norm.sf(cut, right, scale)
+    return targets.Target(
+        dim,
+        logdensity_fn,
+        0.0,
+        mode_indicators=lambda x: x > cut,
+        mode_weights=np.full(dim, beyond),
+    )
+
+
+def coupled_wells(dim=8):
+    """A chain of double wells whose neighbours attract: a mixture of 2**dim Gaussians."""
+    precision = 8 * np.eye(dim) - 0.075 * (np.eye(dim, k=1) + np.eye(dim, k=-1))
+    tilt, covariance = np.linspace(-0.2, 0.2, dim), np.linalg.inv(precision)
+    signs = np.array(list(itertools.product([-1, 1], repeat=dim)))
+    pulls = 16 * signs + tilt
+    log_masses = ((pulls @ covariance) * pulls).sum(axis=1) / 2 - 16 * dim
+
+    def logdensity_fn(x):
+        return x @ (tilt - precision @ x / 2) + jnp.sum(jnp.logaddexp(16 * x, -16 * x) - 16)
+
+    return targets.Target(
+        dim,
+        logdensity_fn,
+        logsumexp(log_masses) + np.linalg.slogdet(2 * np.pi * covariance)[1] / 2,
+        mode_indicators=lambda x: x > 0,
+        mode_weights=softmax(log_masses) @ (signs > 0),
+    )
+
+
+def two_groups_of_wells(dim):
+    """Two far groups of 2**dim modes, and the lighter group has the lower peaks."""
+
+    def group(x, weight):
+        left, right = norm.logpdf(x, -2, 0.3), norm.logpdf(x, 2, 0.3)
+        return jnp.logaddexp(np.log1p(-weight) + left, np.log(weight) + right).sum()
+
+    return targets.Target(
+        dim,
+        lambda x: jnp.logaddexp(np.log(0.7) + group(x, 0.6), np.log(0.3) + group(x - 9, 0.5)),
+        0.0,
+        mode_indicators=lambda x: jnp.append(x > 0, x[0] > 4.5),
+        mode_weights=np.append(np.full(dim, 0.72), 0.3),
     )

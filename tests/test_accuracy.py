@@ -91,6 +91,11 @@ def test_higher_dimensions(name, make, weights, log_z):
     ("name", "make", "is_easy"),
     [
         ("Many Well 128", lambda: targets.many_well(128), True),
+        ("coupled wells", problems.coupled_wells, True),
+        ("rare wells", lambda: problems.two_well_product(30, 8, 0.3, 0.03), True),
+        ("narrow wells", lambda: problems.two_well_product(10, 6, 0.03, 0.3), True),
+        ("two groups of wells 8", lambda: problems.two_groups_of_wells(8), False),
+        ("two groups of wells 16", lambda: problems.two_groups_of_wells(16), False),
         ("bent Many Well 16", lambda: rotated_many_well(16, bend=0.5), False),
         ("bent Many Well 32", lambda: rotated_many_well(32, bend=0.5), False),
     ],

@@ -37,6 +37,12 @@ def test_oblique_axes_are_found(factor):
     assert np.abs(images / np.linalg.norm(images, axis=0)).max(axis=1).min() > 0.999
 
 
+def test_wells_of_unequal_widths_show_their_axes():
+    rotation = np.linalg.qr(np.random.default_rng(1).normal(size=(16, 16)))[0]
+    wells = problems.two_well_product(16, 6, 0.3, 0.4)
+    assert first_state(lambda x: wells.logdensity_fn(rotation @ x + 3), 16).temperature == 1
+
+
 @pytest.mark.parametrize(
     ("logdensity_fn", "dim"),
     [
@@ -66,6 +72,14 @@ def test_chains_start_with_every_well_at_its_weight():
     x = state.chains.position
     assert np.abs(z_scores(x[:, ::2] > 0, wells.mode_weights)).max() < 5
     assert abs(z_scores(state.chains.logdensity, wells.mean_logdensity)) < 4
+
+
+@pytest.mark.parametrize("shape", [(6, 0.03, 0.3), (8, 0.5, 0.01)], ids=["narrow", "rare"])
+def test_the_first_fit_sees_every_well_at_its_weight(shape):
+    wells = problems.two_well_product(12, *shape)
+    draws = first_state(wells.logdensity_fn, 12).buffer.latest(256, 28).positions
+    assert len(np.unique(draws, axis=0)) == 28 * 256
+    assert np.abs(z_scores(wells.mode_indicators(draws), wells.mode_weights)).max() < 4.5
 
 
 def test_a_mode_off_the_lines_keeps_the_tempering(monkeypatch):
@@ -104,5 +118,7 @@ def test_a_lost_well_warns(monkeypatch):
         return draws
 
     monkeypatch.setattr(product_start.Scan, "target_draws", lose_a_well)
-    with pytest.warns(bm.MFMWarning, match="16% of the mass"):
-        bm.sample(KEY, wells.logdensity_fn, np.zeros(wells.dim), num_samples=50)
+    with pytest.warns(bm.MFMWarning):
+        result = bm.sample(KEY, wells.logdensity_fn, np.zeros(wells.dim), num_samples=50)
+    on_lines, at_modes = result.warnings
+    assert "16% of the mass" in on_lines and "flow leaves out" in at_modes

@@ -3,13 +3,19 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import problems
 import pytest
 from support import assert_evidence, assert_expectation
 
 import blackjax_mfm as bm
 from blackjax_mfm.adaptation.draws import Draws
+from blackjax_mfm.adaptation.fitted_law import FittedLaw
 from blackjax_mfm.adaptation.marginals import fit_marginals, match_density
+from blackjax_mfm.adaptation.model import Model
+from blackjax_mfm.adaptation.options import resolve
+from blackjax_mfm.adaptation.shaping import reshape
 from blackjax_mfm.flows.marginal_field import MarginalField
+from blackjax_mfm.flows.space import Space
 
 KEY = jax.random.key(0)
 CHAINS = np.arange(4096) % 256
@@ -23,6 +29,42 @@ def uses_marginals(result):
 def test_normal_coordinates_are_left_alone():
     positions = np.random.default_rng(0).normal(size=(len(CHAINS), 20))
     assert fit_marginals(Draws(positions, CHAINS)) is None
+
+
+def rare_wells(rng, count, weight):
+    x = rng.normal(size=(count, 20)) + 8 * (rng.random((count, 20)) < weight)
+    logdensity_fn = problems.two_well_product(20, 8, 1, 0.01).logdensity_fn
+    return Draws(x, np.arange(count) % 256, None, np.asarray(jax.vmap(logdensity_fn)(x)))
+
+
+def reshaped(*all_draws):
+    options, dim = resolve({}), all_draws[0].positions.shape[1]
+    model = Model.create(KEY, Space.of(np.zeros(dim, np.float32)), options, capacity=32)
+    for draws in all_draws:
+        model = reshape(model, draws, options).model
+    return FittedLaw.of(model)
+
+
+def test_a_rare_well_is_fitted_though_few_held_out_draws_show_it():
+    x = rare_wells(np.random.default_rng(0), 1536, 0.01).positions
+    marginals = fit_marginals(Draws((x - x.mean(axis=0)) / x.std(axis=0), CHAINS[: len(x)]))
+    assert marginals.assign(((8 - x.mean(axis=0)) / x.std(axis=0))[:, None])[0].min() > -8
+
+
+def test_a_refit_keeps_a_rare_well_that_its_chains_happen_to_miss():
+    rng = np.random.default_rng(0)
+    first, later = rare_wells(rng, 4096, 0.01), rare_wells(rng, 4096, 0.01)
+    later = later.select(later.is_held | (later.positions[:, :4] < 4).all(axis=1))
+    log_probs = reshaped(first, later).assign(8 * np.eye(21, 20))[0]
+    assert (log_probs - log_probs[-1]).min() > np.log(0.01) - 3
+
+
+def test_coupled_wells_keep_their_own_axes():
+    rng = np.random.default_rng(0)
+    signs = np.cumprod(rng.choice([-1, 1], (len(CHAINS), 10), p=[0.35, 0.65]), axis=1)
+    signs *= rng.choice([-1, 1], (len(CHAINS), 1))
+    law = reshaped(Draws(rng.normal(2 * signs, 0.3), CHAINS))
+    assert law.marginals and np.allclose(law.factor, np.diag(np.diag(law.factor)), atol=1e-3)
 
 
 def test_log_densities_correct_the_weights_of_chains_that_have_not_mixed():

@@ -1,6 +1,7 @@
 """Each way in which a run can go wrong gives its warning. Elsewhere any warning fails a test."""
 
 import dataclasses
+import types
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from blackjax_mfm.adaptation.probe import HostFlow
 from blackjax_mfm.adaptation.problem import Problem
 from blackjax_mfm.diagnostics.advice import warnings_for
 from blackjax_mfm.sampling import annealing, evidence
-from blackjax_mfm.sampling.audit import _has_unlisted_modes
+from blackjax_mfm.sampling.audit import _count_uncovered, _has_unlisted_modes
 from blackjax_mfm.sampling.draws import Step
 
 KEY = jax.random.key(0)
@@ -56,7 +57,15 @@ def test_a_found_mode_that_holds_no_draws(monkeypatch):
         )
 
     monkeypatch.setattr(refits, "reseed_modes", lose_a_mode)
-    assert "70% of the mass" in warned(APART.logdensity_fn)
+    messages = warned(APART.logdensity_fn)
+    assert "70% of the mass" in messages and "flow leaves out 1 of the modes" in messages
+
+
+@pytest.mark.parametrize(("excess", "count"), [([0, 1, 20], 1), ([9, 10, 11], 0), ([-9, 0, 1], 0)])
+def test_a_mode_is_left_out_only_if_the_flow_does_better_at_others(excess, count):
+    modes = Modes.empty(2)._replace(centres=np.zeros((3, 2)), heights=np.zeros(3))
+    flow = types.SimpleNamespace(log_probs=lambda _: -np.array(excess, float))
+    assert _count_uncovered(modes, flow, 0.0) == count
 
 
 @pytest.mark.parametrize(

@@ -15,10 +15,13 @@ class Draws(NamedTuple):
     scores: HostArray | None = None
     logdensities: HostArray | None = None
 
+    @property
+    def is_held(self) -> HostArray:
+        """A quarter of the chains are held out: draws of one chain vouch for each other falsely."""
+        return self.chains % 4 == 0
+
     def split(self) -> tuple["Draws", "Draws"]:
-        """Hold out a quarter of the chains: draws of one chain vouch for each other falsely."""
-        held = self.chains % 4 == 0
-        return self.select(~held), self.select(held)
+        return self.select(~self.is_held), self.select(self.is_held)
 
     def select(self, rows: HostArray | slice) -> "Draws":
         return Draws._make(None if part is None else part[rows] for part in self)

@@ -11,8 +11,9 @@ from blackjax_mfm.adaptation.modes import Modes
 from blackjax_mfm.base import HostArray
 
 MAX_DIM = 256
-_SITES = 8  # curvatures are taken at this many points in a mode, and as many between modes
-_STEP = 0.1  # of the differences, in standard deviations
+_SITES = 8  # for curvatures: in one mode, between modes, and twice over at other modes
+_STEP = 0.03  # of the differences, in standard deviations
+_ASYMMETRY = 0.03  # of a white curvature, beyond which it counts for less
 _TURNS = 16
 _PAIRS = 32
 _GAIN = 50  # the axes must leave this many times less dependence than the usual ones
@@ -29,15 +30,16 @@ def independent_axes(
     within = _curvatures(evaluate, centre + noise[0], factor)
     if not len(within):
         return None
-    values, vectors = np.linalg.eigh(within.mean(axis=0))
+    values, vectors = np.linalg.eigh((within + within.mT).mean(axis=0) / 2)
     if not values.min() > 0:
         return None
     root = vectors / np.sqrt(values)
     white = factor @ root
-    # Gaussian modes show their axes only on the ridges between them.
-    midpoints = rng.choice(modes.centres, (2, _SITES)).mean(axis=0)
-    between = _curvatures(evaluate, midpoints + noise[1], white)
-    axes = white @ _joint_eigenvectors(np.concatenate([between, root.T @ within @ root]))
+    # Gaussian modes show their axes only by their unequal widths, or on the ridges between them.
+    ends = rng.choice(modes.centres, (2, _SITES))
+    elsewhere = _curvatures(evaluate, np.concatenate([ends.mean(axis=0) + noise[1], *ends]), white)
+    curvatures = np.concatenate([elsewhere, root.T @ within @ root])
+    axes = white @ _joint_eigenvectors(_weighed(curvatures))
 
     # A Gaussian is independent along any white axes, and Many Well along the user's own.
     arbitrary = white @ np.linalg.qr(rng.normal(size=(dim, dim)))[0]
@@ -57,7 +59,13 @@ def _curvatures(evaluate: Evaluate, sites: HostArray, factor: HostArray) -> Host
     values, gradients = evaluate(points.reshape(-1, dim))
     before, after = (gradients @ factor).reshape(count, 2, dim, dim).swapaxes(0, 1)
     slopes = (before - after) / (2 * _STEP)
-    return (slopes + slopes.mT)[np.isfinite(values).reshape(count, -1).all(axis=1)] / 2
+    return slopes[np.isfinite(values).reshape(count, -1).all(axis=1)]
+
+
+def _weighed(curvatures: HostArray) -> HostArray:
+    """Made symmetric, and smaller if they were not: differences across a sharp ridge mislead."""
+    errors = np.abs(curvatures - curvatures.mT).max(axis=(1, 2), keepdims=True)
+    return (curvatures + curvatures.mT) / 2 / np.maximum(errors / _ASYMMETRY, 1)
 
 
 def _joint_eigenvectors(matrices: HostArray) -> HostArray:

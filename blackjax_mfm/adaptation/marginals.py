@@ -17,6 +17,7 @@ _NEWTON_ROUNDS = 6
 _SWEEPS = 3
 _NEWTON_ROWS = 4096
 _WORTHWHILE = 0.01  # nats a draw, for one coordinate
+_LARGE_GAIN = 0.1
 
 
 class Marginals(NamedTuple):
@@ -55,9 +56,11 @@ def fit_marginals(draws: Draws) -> Marginals | None:
     """`None` if held-out chains find every coordinate as good as standard normal."""
     train, held = draws.split()
     fitted = _maximum_likelihood(train.positions.T)
-    gains = fitted.assign(held.positions.T)[0] + held.positions.T**2 / 2
-    gain, error = held.mean_and_error(gains.T)
-    is_shaped = (gain > _WORTHWHILE + 2 * error)[:, None]
+    gains = fitted.assign(draws.positions.T)[0].T + draws.positions**2 / 2
+    gain, error = held.mean_and_error(gains[draws.is_held])
+    # Too few held-out chains sit in a rare mode for its gain to be significant, however large.
+    is_large = (gains.mean(axis=0) > _LARGE_GAIN) & (gain > 0)
+    is_shaped = (is_large | (gain > _WORTHWHILE + 2 * error))[:, None]
     if not is_shaped.any():
         return None
     standard = (1 / MARGINAL_COMPONENTS, 0.0, 1.0)

@@ -1,6 +1,7 @@
 """The flow while it is being fitted: arrays of fixed shape, so that nothing recompiles."""
 
 import dataclasses
+import math
 from typing import Any
 
 import equinox as eqx
@@ -112,7 +113,7 @@ class Model(eqx.Module):
             axes: Any = np.tile(unit, (capacity, 1, 1))
             mixture = MixtureField(zeros[1:, 0], zeros[1:], zeros[1:], axes, path)
             blank: Any = np.zeros((MARGINAL_COMPONENTS, dim), dtype)
-            marginals = MarginalField(blank, blank, blank, path)
+            marginals = MarginalField(blank - math.log(len(blank)), blank, blank, path)
         fixed = options.solver if isinstance(options.solver, FixedSteps) else None
         return cls(
             whitening=whitening,

@@ -18,16 +18,16 @@ from blackjax_mfm.base import host_array, numpy_rng
 from blackjax_mfm.kernels.local import Preconditioner
 
 ROUND = 12  # steps between refits
-_FIRST_REFIT = 8
+FIRST_REFIT = 8
 _MAX_ROUNDS = 24
 _STEADY_GAIN = 0.02
 _STEADY_FRONTIER = 1e-3
 _STEADY_ROUNDS = 2
-_FIT_POINTS = 8192
+FIT_POINTS = 8192
 
 
 def is_due(state: AdaptationState) -> Any:
-    return (state.phase < Phase.TRAINING.value) & (state.buffer.num_pushes % ROUND == _FIRST_REFIT)
+    return (state.phase < Phase.TRAINING.value) & (state.buffer.num_pushes % ROUND == FIRST_REFIT)
 
 
 def precondition(parts: tuple[MALAState, Tuning]) -> tuple[MALAState, Tuning]:
@@ -45,7 +45,7 @@ def reseed_modes(state: AdaptationState) -> AdaptationState:
 def refit_flow(state: AdaptationState, options: Options) -> AdaptationState:
     """Refit to the later draws, and move on to training once that gains nothing."""
     (size, dim), pushes = np.shape(state.chains.position), int(state.buffer.num_pushes)
-    wanted = max(_FIT_POINTS, 8 * dim) // size
+    wanted = max(FIT_POINTS, 8 * dim) // size
     draws = state.buffer.latest(size, int(np.clip(wanted, 2, max(pushes * 2 // 3, 6))))
     tuning = _preconditioned(state.tuning, draws.select(slice(-max(4096, 2 * dim), None)))
 

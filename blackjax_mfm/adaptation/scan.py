@@ -15,7 +15,8 @@ from blackjax_mfm.base import HostArray
 from blackjax_mfm.diagnostics.importance import effective_fraction
 
 _REACH = 300  # standard deviations of the heaviest mode, as far as the search's scouts go
-_NODES = 128  # on a line, in each of two passes
+_NODES = 128  # on a line, at first
+_PASSES = ((160, 24), (64, 8), (64, 4))  # further nodes, and the depth in nats that draws them
 _CELLS = 8  # between two nodes, where the log density is interpolated
 _FLOOR = 100  # nats below a line's peak
 _CANDIDATES = 4  # for each draw wanted
@@ -84,17 +85,21 @@ class Scan(NamedTuple):
 def _line(
     evaluate: Evaluate, anchor: HostArray, axis: HostArray, listed: HostArray
 ) -> tuple[HostArray, HostArray]:
-    """The edges and densities. The second pass goes where the first came near to any mass."""
+    """The edges and densities. Each pass goes where those before came near to any mass."""
     coarse = np.sinh(np.arcsinh(_REACH) * np.linspace(-1, 1, _NODES))
-    coarse = np.sort(np.concatenate([coarse, listed]))
-    values, _ = evaluate(anchor + np.outer(coarse, axis))
+    nodes = np.sort(np.concatenate([coarse, listed]))
+    values, _ = evaluate(anchor + np.outer(nodes, axis))
+    for count, depth in _PASSES:
+        levels = np.fmax(values - values.max(), -_FLOOR)
+        # Half of them go to wide gaps, and half to steep ones, as beside a narrow peak.
+        gaps = np.sqrt(np.abs(np.diff([nodes, levels])) + 1e-12)
+        interest = np.cumsum(gaps * np.exp(np.maximum(levels[1:], levels[:-1]) / depth), axis=1)
+        shares = np.insert((interest / interest[:, -1:]).mean(axis=0), 0, 0)
+        fine = np.interp((np.arange(count) + 0.5) / count, shares, nodes)
+        order = np.argsort(np.concatenate([nodes, fine]))
+        nodes = np.concatenate([nodes, fine])[order]
+        values = np.concatenate([values, evaluate(anchor + np.outer(fine, axis))[0]])[order]
     levels = np.fmax(values - values.max(), -_FLOOR)
-    interest = np.cumsum(np.exp(np.maximum(levels[1:], levels[:-1]) / 8) * np.diff(coarse) ** 0.5)
-    fine = np.interp(np.linspace(0, interest[-1], _NODES), np.insert(interest, 0, 0), coarse)
-    nodes = np.concatenate([coarse, fine])
-    values = np.concatenate([values, evaluate(anchor + np.outer(fine, axis))[0]])
-    order = np.argsort(nodes)
-    nodes, levels = nodes[order], np.fmax(values - values.max(), -_FLOOR)[order]
     edges = np.interp(np.arange((len(nodes) - 1) * _CELLS + 1) / _CELLS, range(len(nodes)), nodes)
     heights = np.exp(np.interp((edges[1:] + edges[:-1]) / 2, nodes, levels))
     return edges, heights / (heights @ np.diff(edges))

@@ -35,6 +35,14 @@ class Shape(NamedTuple):
     misfit: float  # variance of the log importance weights
 
 
+class _Candidate(NamedTuple):
+    likelihood: float  # the mean log density of the held-out draws
+    misfit: float
+    whitening: Whitening
+    law: FittedLaw
+    white: Draws
+
+
 def reshape(
     model: Model,
     draws: Draws,
@@ -49,18 +57,23 @@ def reshape(
     if guess is not None:
         start = old._replace(mixture=guess.mapped(old.inverse, -old.inverse @ old.mean))
 
-    def refit(layer: NonCentring | None) -> tuple[float, float, Whitening, FittedLaw, Draws]:
-        whitening, fit, white = _whiten(model, draws, options, layer, preconditioner)
+    def refit(layer: NonCentring | None) -> _Candidate:
+        whitening, fit, white = _whiten(model, draws, options.whitening, layer, preconditioner)
         fit, misfit = _refit_white_law(model, start, fit, draws, white)
-        return float(fit.assign(held)[0].mean()), misfit, whitening, fit, white
+        return _Candidate(float(fit.assign(held)[0].mean()), misfit, whitening, fit, white)
 
     layer = fit_noncentring(draws) if model.whitening.noncentring else None
     best = refit(layer if old.layer else None)
-    if layer and not old.layer and best[1] > CLOSE_FIT:
+    if layer and not old.layer and best.misfit > CLOSE_FIT:
         layered = refit(layer)
         # Chains that have not yet reached the neck favour a mixture that leaves it out.
-        if matches_density(layered[1], best[1]) or layered[0] + _NONCENTRING_CREDIT > best[0]:
+        is_likely = layered.likelihood + _NONCENTRING_CREDIT > best.likelihood
+        if is_likely or matches_density(layered.misfit, best.misfit):
             best = layered
+    if options.whitening == "auto" and model.marginals and best.misfit > _SETTLED_MISFIT:
+        best = _or_unturned_marginals(best, model, draws)
+    if old.marginals and best.misfit > _SETTLED_MISFIT:
+        best = _or_unchanged(best, model, old, draws)
     _, misfit, whitening, fit, white = best
     gains = fit.assign(held)[0] - old.assign(held)[0]
 
@@ -70,12 +83,35 @@ def reshape(
     return Shape(model, scales, float(gains.mean()), float(np.mean(gains > 2)), misfit)
 
 
+def _or_unturned_marginals(best: _Candidate, model: Model, draws: Draws) -> _Candidate:
+    """Coupled wells are correlated, but a whitening that removes this blurs their marginals."""
+    whitening, law, white = _whiten(model, draws, "diagonal", None, None)
+    if (marginals := fit_marginals(white)) is None:
+        return best
+    likelihood = law._replace(marginals=marginals).assign(draws.split()[1].positions)[0].mean()
+    if not likelihood > best.likelihood + _MIXTURE_CREDIT:
+        return best
+    marginals, misfit = match_density(marginals, white)
+    return _Candidate(likelihood, misfit, whitening, law._replace(marginals=marginals), white)
+
+
+def _or_unchanged(best: _Candidate, model: Model, old: FittedLaw, draws: Draws) -> _Candidate:
+    """Slow chains visit a rare mode by chance, and marginals that drop it never find it again."""
+    held = draws.split()[1]
+    log_probs = old.assign(held.positions)[0]
+    misfit = np.inf if held.logdensities is None else float(np.var(held.logdensities - log_probs))
+    if not (log_probs.mean() > best.likelihood and misfit < best.misfit):
+        return best
+    white = uncentred(draws, old.layer)[0].in_frame(old.mean, old.factor, old.inverse)
+    return _Candidate(log_probs.mean(), misfit, model.whitening, old, white)
+
+
 def _whiten(
-    model: Model, draws: Draws, options: Options, layer: NonCentring | None, frame: Any
+    model: Model, draws: Draws, kind: str, layer: NonCentring | None, frame: Any
 ) -> tuple[Whitening, FittedLaw, Draws]:
     draws, _ = uncentred(draws, layer)
     if model.whitening.axes is None:
-        whitening = _from_gaussian(model, draws, options, layer, frame)
+        whitening = _from_gaussian(model, draws, kind, layer, frame)
     else:
         whitening = _rescaled(model.whitening, draws.positions)
     fit = FittedLaw.standard_behind(whitening)
@@ -91,13 +127,13 @@ def _rescaled(whitening: Whitening, positions: HostArray) -> Whitening:
 
 
 def _from_gaussian(
-    model: Model, draws: Draws, options: Options, layer: NonCentring | None, frame: Any
+    model: Model, draws: Draws, kind: str, layer: NonCentring | None, frame: Any
 ) -> Whitening:
     dim, dtype = draws.positions.shape[1], model.whitening.mean.dtype
     if layer:
         spread = draws.positions.std(axis=0) + 1e-30
         frame = np.diag(spread), np.diag(1 / spread)
-    mean, covariance = fit_gaussian(draws, options.whitening, frame)
+    mean, covariance = fit_gaussian(draws, kind, frame)
     if model.whitening.root_cholesky is None:
         covariance = np.diag(covariance)
     whitening = Whitening.from_moments(mean, covariance, dtype)

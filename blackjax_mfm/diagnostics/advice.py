@@ -9,7 +9,7 @@ _ROUND_TRIP_LIMIT = 0.05
 _FAILED_SHARE = 0.02
 _ROUNDING_LIMIT = 0.03  # in log density, or in conditional standard deviations
 _EVIDENCE_ERROR_LIMIT = 0.25
-_UNLISTED_MODES_ESS = 0.2
+_UNLISTED_MODES_ESS = 0.3
 
 
 def unfinished_tempering(temperature: float) -> list[str]:
@@ -45,6 +45,13 @@ def warnings_for(d: dict[str, Any]) -> list[str]:
             f"flow fits them poorly (flow ESS {d['flow_ess']:.2g}), so light modes may get too few "
             "draws. Train longer with num_steps, raise num_chains, or use coordinates that are "
             "closer to independent."
+        )
+    if d["uncovered_modes"]:
+        messages.append(
+            f"Mode weights are unchecked: the flow leaves out {d['uncovered_modes']} of the modes "
+            "that the search listed, and there are more than it can list, so a whole group may be "
+            "missing. Raise num_chains, or sample each group within its own bounds and weigh "
+            "them by log_evidence."
         )
     if d["stuck_share"] > _STUCK_SHARE:
         messages.append(

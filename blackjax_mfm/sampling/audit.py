@@ -20,6 +20,7 @@ from blackjax_mfm.sampling.draws import Run, Step
 
 _NOTABLE_MASS = 0.01
 _ANCHORS = 3
+_UNCOVERED = 8.0  # nats; the flows of right runs stayed within 2
 
 
 def audit(run: Run, problem: Problem, survey: Step) -> dict[str, Any]:
@@ -35,7 +36,9 @@ def audit(run: Run, problem: Problem, survey: Step) -> dict[str, Any]:
         modes = jax.device_get(state.modes)
         neglected = _neglected_mass(modes, draws, estimate.log_evidence)
         has_unlisted_modes = _has_unlisted_modes(modes, estimate.log_evidence)
+        uncovered = 0
         if has_unlisted_modes:
+            uncovered = _count_uncovered(modes, flow, estimate.log_evidence)
             beyond = _mass_beyond_draws(evaluate, state.model.whitening, modes, draws)
             neglected = max(neglected, beyond)
     names = [*problem.space.coordinate_names, "the log density", "the leading principal axis"]
@@ -47,6 +50,7 @@ def audit(run: Run, problem: Problem, survey: Step) -> dict[str, Any]:
         "slowest": names[rhats.argmax()],
         "neglected_mass": neglected,
         "has_unlisted_modes": has_unlisted_modes,
+        "uncovered_modes": uncovered,
         "stuck_share": float(np.mean(mixing.longest_standstill(draws) >= STANDSTILL)),
         "flow_acceptance_rate": float(survey.acceptance_rate.mean()),
         "local_acceptance_rate": float(survey.local_acceptance_rate.mean()),
@@ -78,6 +82,14 @@ def _has_unlisted_modes(modes: Modes, log_evidence: float) -> bool:
     if len(modes.centres) > 1 and log_evidence > np.logaddexp.reduce(modes.log_masses) + 2:
         return True
     return bool(len(modes.centres) and not modes.complete)
+
+
+def _count_uncovered(modes: Modes, flow: HostFlow, log_evidence: float) -> int:
+    """Listed modes where the flow has all but no density. Each may stand for thousands more."""
+    log_weights = modes.heights - flow.log_probs(modes.centres.astype(float))
+    # A flow that is too flat at every peak, as on a kink, leaves none of them out.
+    usual = np.fmax(log_evidence, np.fmin.reduce(log_weights))
+    return int(np.sum(log_weights > usual + _UNCOVERED))
 
 
 def _mass_beyond_draws(
