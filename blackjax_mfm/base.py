@@ -1,6 +1,5 @@
 """Types and random keys, shared by every layer."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -37,18 +36,17 @@ def namespace(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
+def key_words(key: PRNGKeyArray | HostArray) -> list[int]:
+    is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(key) if is_typed else key).tolist()
+
+
 def numpy_rng(key: PRNGKeyArray | HostArray, *stream: int) -> np.random.Generator:
     """A host generator that follows from `key`; each `stream` gives an independent one."""
-    data = key if isinstance(key, np.ndarray) else np.asarray(jax.random.key_data(key))
-    return np.random.default_rng([*data.tolist(), len(stream), *stream])
+    return np.random.default_rng([*key_words(key), len(stream), *stream])
 
 
 def host_key(key: PRNGKeyArray | HostArray, *stream: int) -> PRNGKeyArray:
-    """Like `fold_in`, but on the host: nothing is compiled or dispatched."""
-    raw: Any = numpy_rng(key, *stream).integers(2**32, size=_key_shape(), dtype=np.uint32)
+    """Like `fold_in`, but on the host: nothing is compiled or dispatched. A raw Threefry key."""
+    raw: Any = numpy_rng(key, *stream).integers(2**32, size=2, dtype=np.uint32)
     return raw
-
-
-@functools.cache
-def _key_shape() -> tuple[int, ...]:
-    return jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from blackjax_mfm import Flow, flows
+from blackjax_mfm.adaptation.options import resolve
+from blackjax_mfm.adaptation.problem import Problem
 from blackjax_mfm.flows.marginal_field import MarginalField
 from blackjax_mfm.flows.mixture_field import MixtureField
 from blackjax_mfm.flows.noncentring import NonCentring
@@ -99,3 +101,7 @@ def recorded_compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def problem_of(logdensity_fn, position, **options):
+    return Problem.build(logdensity_fn, position, resolve(options))

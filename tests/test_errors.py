@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import blackjax_mfm as bm
@@ -61,6 +62,8 @@ def test_nan_gradient_names_the_leaf():
         ({"batch_size": 0}, "batch_size"),
         ({"preset": "papers"}, "preset"),
         ({"optimizer": "adam"}, "optimizer"),
+        ({"optimizer": optax.lbfgs()}, "optimizer must work from gradients"),
+        ({"gradient": "backward"}, "gradient"),
         ({"base": normal}, "base"),
         ({"mesh": 4}, "mesh"),
         ({"field": lambda time, x: x[0]}, "field"),

@@ -193,3 +193,10 @@ def test_any_number_of_chains(num_chains, num_samples):
 def test_too_few_chains_for_an_own_loop_states_the_minimum():
     with pytest.raises(ValueError, match="at least 16"):
         bm.adaptive_mfm(numbered_normal).init(np.zeros((7, 2)), KEY)
+
+
+def test_fewer_initial_positions_than_chains():
+    starts = np.arange(8.0).reshape(4, 2)
+    result = bm.sample(KEY, numbered_normal, np.zeros(2), initial_positions=starts, num_chains=256)
+    assert result.samples.shape == (256, 100, 2)
+    assert_numbered(result)

@@ -3,6 +3,7 @@
 import io
 import re
 import sys
+import warnings
 
 import blackjax
 import jax
@@ -21,10 +22,27 @@ def test_diagnostics_and_summary(two_modes_result):
     d, draws = two_modes_result.diagnostics, two_modes_result.samples
     np.testing.assert_allclose(d["rhat"], jax.jit(blackjax.diagnostics.rhat)(draws), rtol=1e-4)
     assert d["ess_bulk"].min() > 15_000 and d["ess_tail"].min() > 10_000
-    assert d["flow_ess"] > 0.95 and d["round_trip_error"] < 0.02 and d["failed_solves"] == 0
+    assert d["flow_ess"] > 0.95 and d["failed_solves"] == 0
     lines = two_modes_result.summary().splitlines()
     assert len(lines) <= 24 and max(map(len, lines)) <= 88 and lines[-1] == "No warnings."
     assert float(lines[2].split()[1]) == pytest.approx(float(draws[..., 0].mean()), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("coarse", "fine"),
+    [
+        (bm.flows.FixedSteps(3), bm.flows.FixedSteps(12)),
+        pytest.param(*map(bm.flows.AdaptiveSteps, (1e-2, 1e-4)), marks=pytest.mark.slow),
+    ],
+    ids=["fixed", "adaptive"],
+)
+def test_round_trips_measure_the_solver(two_modes, coarse, fine):
+    def error(solver):
+        with warnings.catch_warnings(action="ignore", category=bm.MFMWarning):
+            result = bm.sample(KEY, two_modes.logdensity_fn, np.zeros(2), solver=solver)
+        return result.diagnostics["round_trip_error"]
+
+    assert 0 < error(fine) < min(0.02, error(coarse) / 4)
 
 
 def test_evaluations_are_counted_exactly():

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import z_scores
+from scipy.special import softmax
+from support import assert_expectation, problem_of, z_scores
 
 import blackjax_mfm as bm
 from blackjax_mfm.adaptation import refits, warmup
@@ -15,6 +16,7 @@ from blackjax_mfm.adaptation.modes import Modes
 from blackjax_mfm.adaptation.options import resolve
 from blackjax_mfm.adaptation.probe import HostFlow
 from blackjax_mfm.adaptation.problem import Problem
+from blackjax_mfm.adaptation.start import blank_state
 from blackjax_mfm.diagnostics.advice import warnings_for
 from blackjax_mfm.sampling import annealing, evidence
 from blackjax_mfm.sampling.audit import _count_uncovered, _has_unlisted_modes
@@ -140,3 +142,26 @@ def test_unreliable_weights_are_reported(two_modes_result):
     assert warnings_for(good) == []
     for fault in ({"evidence_gap": 0.4}, {"log_evidence_error": np.nan}):
         assert "weights are unreliable" in warnings_for(good | fault)[0]
+
+
+def test_the_finer_solve_of_an_adaptive_solver_is_tighter():
+    problem = problem_of(APART.logdensity_fn, np.zeros(2), solver=bm.flows.AdaptiveSteps(1e-3))
+    flow = HostFlow.of(blank_state(problem).model, problem)
+    assert flow.finer().finer().model.solver.tolerance < flow.finer().model.solver.tolerance < 1e-3
+
+
+@pytest.mark.parametrize("shift", [0.3, 1.5], ids=["vague", "sharp"])
+def test_a_change_point_is_not_taken_for_rounding(shift):
+    times = np.arange(150)
+    y = np.random.default_rng(0).normal(shift * (times >= 60))
+
+    def logdensity_fn(x):
+        return -jnp.sum((y - jnp.where(times < x[0], x[1], x[2])) ** 2) / 2
+
+    bounds = [10, -np.inf, -np.inf], [140, np.inf, np.inf]
+    result = bm.sample(KEY, logdensity_fn, [75, 0, 0], bounds=bounds)
+    # Both means integrate out, for each number of points before the change.
+    counts = np.arange(11, 141)
+    before, after = np.cumsum(y)[counts - 1], y.sum() - np.cumsum(y)[counts - 1]
+    logs = before**2 / counts + after**2 / (150 - counts) - np.log(counts * (150 - counts))
+    assert_expectation(result.samples[..., 0], softmax(logs / 2) @ (counts - 0.5))

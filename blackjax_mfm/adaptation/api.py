@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,8 +14,9 @@ from blackjax.base import AdaptationAlgorithm
 from jaxtyping import PRNGKeyArray, PyTree
 
 from blackjax_mfm.adaptation import algorithm, warmup
-from blackjax_mfm.adaptation.execution import Eager, Placement, Traced, sparing_blas
+from blackjax_mfm.adaptation.execution import Eager, Placement, Traced
 from blackjax_mfm.adaptation.options import resolve
+from blackjax_mfm.adaptation.probe import HostFlow
 from blackjax_mfm.adaptation.problem import Problem
 from blackjax_mfm.adaptation.start import start
 from blackjax_mfm.adaptation.state import AdaptationInfo, AdaptationState
@@ -23,6 +25,8 @@ from blackjax_mfm.checks import check_count, check_key
 from blackjax_mfm.diagnostics.advice import unfinished_tempering
 from blackjax_mfm.flows.space import as_floats
 from blackjax_mfm.kernels import state as flow_state
+from blackjax_mfm.problem.guard import Differentiable
+from blackjax_mfm.runtime.settings import own_settings, sparing_blas, with_typed_key
 
 
 def adaptation(
@@ -36,6 +40,7 @@ def adaptation(
     """
     settings = resolve(options | {"num_chains": num_chains})
 
+    @own_settings()
     def run(
         rng_key: PRNGKeyArray, position: PyTree = None, num_steps: int | None = None
     ) -> tuple[AdaptationResults, AdaptationInfo]:
@@ -50,14 +55,14 @@ def adaptation(
             while not progress.is_done:
                 progress = warmup.advance(progress, problem, num_steps)
         for message in unfinished_tempering(float(progress.reached_temperature)):
-            warnings.warn(message, MFMWarning, stacklevel=2)
+            warnings.warn(message, MFMWarning, stacklevel=3)
         # Resampling leaves relatives side by side, so a subset is taken at random.
         rows = numpy_rng(progress.key, 3).permutation(problem.ensemble_size)[: settings.num_chains]
         positions = np.asarray(progress.state.chains.position)[rows]
         state = jax.device_put(
             Eager().run(_user_states, problem.density, problem.placement.batch_size, positions)
         )
-        results = AdaptationResults(state, parameters_of(progress, problem))
+        results = AdaptationResults(state, parameters_of(progress, problem)())
         return results, jax.device_put(progress.history)
 
     return AdaptationAlgorithm(run)
@@ -80,47 +85,73 @@ def adaptive_mfm(logdensity_fn: LogDensityFn, **options: Any) -> AdaptiveAlgorit
     """
     resolve(options)
     problems: dict[Any, Problem] = {}
+    hosts = []  # earlier states still call theirs
 
     def signature(state: AdaptationState) -> Any:
-        return jax.tree.structure(state.space), jnp.shape(state.chains.position)
+        return jax.tree.structure(state.densities), jnp.shape(state.chains.position)
 
     def problem_of(state: AdaptationState) -> Problem:
         if signature(state) not in problems:
             raise ValueError("state must come from this algorithm's own init")
-        return problems[signature(state)]
+        density, base = state.densities
+        return replace(problems[signature(state)], density=density, base_density=base)
 
+    @own_settings()
     def init(positions: PyTree, rng_key: PRNGKeyArray | None = None) -> AdaptationState:
         settings = resolve(options | {"initial_positions": positions}, exact_ensemble=True)
         problem = Problem.build(logdensity_fn, _first(positions), settings)
         state, _ = start(jax.random.key(0) if rng_key is None else rng_key, problem)
+        state = replace(state, densities=(problem.density, problem.base_density))
         problems[signature(state)] = problem
+        hosts.append(problem.host)
         return jax.device_put(state)
 
+    @with_typed_key
+    @own_settings()
     @eqx.filter_jit
     def step(
         rng_key: PRNGKeyArray, state: AdaptationState
     ) -> tuple[AdaptationState, AdaptationInfo]:
-        stepped = algorithm.step(rng_key, state, problem_of(state), Traced())
-        stepped = jax.tree.map(lambda new, old: new.astype(old.dtype), stepped, state)
-        return stepped, stepped.info
+        bare = replace(state, densities=None)
+        stepped = algorithm.step(rng_key, bare, problem_of(state), Traced())
+        stepped = jax.tree.map(lambda new, old: new.astype(old.dtype), stepped, bare)
+        return replace(stepped, densities=state.densities), stepped.info
 
+    @own_settings()
     def parameters(state: AdaptationState) -> dict[str, Any]:
         problem = problem_of(state)
-        run = warmup.wrap(host_key(np.asarray(state.seed), 0), jax.device_get(state), 0)
-        return parameters_of(warmup.with_final_solver(run, problem), problem)
+        bare = jax.device_get(replace(state, densities=None))
+        run = warmup.wrap(host_key(bare.seed, 0), bare, 0)
+        return parameters_of(warmup.with_final_solver(run, problem), problem)()
 
     return AdaptiveAlgorithm(init, step, parameters)
 
 
-def parameters_of(run: warmup.Warmup, problem: Problem) -> dict[str, Any]:
-    """The keyword arguments of `mfm`."""
-    state = warmup.with_skipped_solver(run, problem).state
-    parameters = jax.device_put(state.tuning)._asdict()
-    parameters["num_local_steps"] = int(state.tuning.num_local_steps)
-    parameters["flow"] = state.model.frozen_flow(problem.logdensity_fn, problem.space)
-    for name in ("local_kernel", "flow_kernel"):
-        if (kernel := getattr(problem.options, name)) is not None:
-            parameters[name] = kernel
+def parameters_of(run: warmup.Warmup, problem: Problem) -> Callable[[], dict[str, Any]]:
+    """Makes the keyword arguments of `mfm`. It keeps the user's data only if the field does."""
+    options, model, tuning, space = (
+        problem.options,
+        run.state.model,
+        run.state.tuning,
+        problem.space,
+    )
+    logdensity_fn = problem.logdensity_fn if options.field == "score" else None
+    chosen = {name: getattr(options, name) for name in ("local_kernel", "flow_kernel")}
+    chosen["gradient"] = None if options.gradient == "auto" else options.gradient
+    # Without the mesh, since only one of several processes may be asking.
+    skipped = HostFlow.of(model, problem.without_mesh()) if problem.takes_shortcut(model) else None
+    key = run.key
+
+    def parameters() -> dict[str, Any]:
+        # The shortcut left the solver unfitted, and a user's kernels always solve.
+        final = model if skipped is None else warmup.with_skipped_solver(key, skipped)
+        return {
+            **jax.device_put(tuning)._asdict(),
+            "num_local_steps": int(tuning.num_local_steps),
+            "flow": final.frozen_flow(logdensity_fn, space),
+            **{name: value for name, value in chosen.items() if value is not None},
+        }
+
     return parameters
 
 
@@ -130,6 +161,8 @@ def _first(ensemble: PyTree) -> PyTree:
 
 def _user_states(density: Any, batch_size: int, coordinates: Points) -> flow_state.FlowState:
     def state_at(point: Any) -> flow_state.FlowState:
-        return flow_state.init(density.space.constrain(point)[0], density.in_user_space)
+        return flow_state.init(
+            density.space.constrain(point)[0], Differentiable(density.in_user_space)
+        )
 
     return Placement(None, batch_size).map(state_at, coordinates)

@@ -6,7 +6,6 @@ only if it is reached. Traced, the same stages sit under `lax.cond` and host cal
 
 import functools
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol, TypeVar
 
@@ -16,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
-from threadpoolctl import ThreadpoolController
 
 State = TypeVar("State")
 
@@ -42,13 +40,6 @@ def effort(level: Effort, calls_density: bool = False) -> Callable[[Program], Pr
         return program
 
     return mark
-
-
-def sparing_blas(dim: int) -> AbstractContextManager[Any]:
-    """Only as many BLAS threads as matrices of this size repay: idle ones spin on XLA's cores."""
-    blas = ThreadpoolController().select(user_api="blas")
-    allowed = min((library["num_threads"] for library in blas.info()), default=1)
-    return blas.limit(limits=min(max(dim // 256, 1), allowed))
 
 
 @dataclass(frozen=True)
@@ -77,6 +68,9 @@ class Placement:
         results = jax.lax.map(map_batch, jax.tree.map(lambda x: jnp.asarray(x)[indices], batches))
         return jax.tree.map(lambda x: x.reshape(count * size, *x.shape[2:])[:total], results)
 
+    def share(self, array: Any) -> Any:
+        return array if self.mesh is None else on_mesh(self.mesh, array)
+
     def split(self, batch: PyTree) -> PyTree:
         """Share out the leading axis among the devices."""
         if self.mesh is None:
@@ -104,7 +98,7 @@ class Eager:
 
     def run(self, program: Callable[..., Any], *args: Any) -> Any:
         if self.mesh is not None:
-            args = _map_arrays(self._replicate, args)
+            args = _map_arrays(functools.partial(on_mesh, self.mesh), args)
         return _map_arrays(_settle, self._jitted(program)(*partition(args)))
 
     def lower(self, program: Callable[..., Any], *args: Any) -> jax.stages.Lowered:
@@ -124,10 +118,18 @@ class Eager:
     def on_host(self, stage: Callable[[State], State], state: State) -> State:
         return _map_arrays(_settle, _host_stage(stage, state))
 
-    def _replicate(self, array: Any) -> jax.Array:
-        host = np.asarray(array)
-        sharding = NamedSharding(self.mesh, PartitionSpec())  # type: ignore[arg-type]
-        return jax.make_array_from_callback(host.shape, sharding, lambda index: host[index])
+
+def on_mesh(mesh: Mesh, array: Any) -> jax.Array:
+    """`array` as it is if it lies on the mesh's devices, or else whole on each of them."""
+    whole, sharding = NamedSharding(mesh, PartitionSpec()), getattr(array, "sharding", None)
+    if isinstance(sharding, NamedSharding) and list(sharding.mesh.devices.flat) == list(
+        mesh.devices.flat
+    ):
+        return array
+    if whole.is_fully_addressable:
+        return jax.device_put(array, whole)
+    host = np.asarray(array)
+    return jax.make_array_from_callback(host.shape, whole, lambda index: host[index])
 
 
 class Traced:
@@ -201,7 +203,7 @@ def _map_arrays(fn: Callable[[Any], Any], tree: PyTree) -> PyTree:
 def _settle(array: Any) -> Any:
     """Keep matrices on one device; move the rest to the host, where Python reads them freely."""
     if isinstance(array, jax.Array) and len(array.sharding.device_set) > 1:
-        return np.asarray(array.addressable_data(0))
+        return np.asarray(array if array.is_fully_addressable else array.addressable_data(0))
     if array.ndim < 2:
         return np.asarray(array)
     return array if isinstance(array, jax.Array) else jax.device_put(array)

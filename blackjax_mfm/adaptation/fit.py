@@ -21,6 +21,7 @@ from blackjax_mfm.base import host_array, host_key, numpy_rng
 from blackjax_mfm.checks import check_count, check_key
 from blackjax_mfm.flows.flow import Flow
 from blackjax_mfm.flows.space import as_floats
+from blackjax_mfm.runtime.settings import own_settings
 
 _FEWEST_DRAWS = 64
 _BLOCKS = 256  # neighbouring draws are held out together, since they may be correlated
@@ -28,6 +29,7 @@ _REVIEW_EVERY = 16
 _PATIENCE = 4
 
 
+@own_settings()
 def fit_flow(
     key: PRNGKeyArray,
     draws: PyTree,

@@ -9,11 +9,11 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from blackjax_mfm.adaptation.density import FlatDensity
 from blackjax_mfm.adaptation.execution import Placement, Runner, effort
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.options import Options, Recipe
 from blackjax_mfm.base import Points, Scalar, Vector
+from blackjax_mfm.problem.density import FlatDensity
 
 _LEAST_VARIANCE = 0.02  # keeps very narrow regions from taking over the loss
 _TIMES, _PAIRS = 16, 8  # a batch is this many times, each with this many antithetic pairs

@@ -9,7 +9,6 @@ import numpy as np
 from blackjax.mcmc.mala import MALAState
 from jaxtyping import PRNGKeyArray
 
-from blackjax_mfm.adaptation.density import Evaluated, evaluate_batch, with_guards
 from blackjax_mfm.adaptation.execution import Placement, Runner, Traced, effort
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.probe import HostFlow
@@ -21,6 +20,8 @@ from blackjax_mfm.kernels import metropolis, mfm
 from blackjax_mfm.kernels.flow_pcn import crank_nicolson
 from blackjax_mfm.kernels.local import LocalInfo, LocalKernel, run_local_steps
 from blackjax_mfm.kernels.state import FlowInfo, FlowState, Preimage
+from blackjax_mfm.problem.evaluator import Evaluated, evaluate_batch, with_guards
+from blackjax_mfm.problem.guard import Differentiable
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,9 @@ def _flow_moves(
     model: Model,
 ) -> tuple[MALAState, FlowInfo]:
     flow = model.flow(density.target)
-    move = mfm.flow_move(density, flow, flow_kernel, tuning.flow_step_size, tuning.tail_weight)
+    move = mfm.flow_move(
+        Differentiable(density), flow, flow_kernel, tuning.flow_step_size, tuning.tail_weight
+    )
     chains, info = placement.map(move.step, _chain_keys(key, 1, chains.logdensity), chains)
     return chains, FlowInfo(*mfm.flow_outcome(info))
 

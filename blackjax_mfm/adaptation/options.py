@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, get_args
 
 import jax
+import numpy as np
 import optax
 from jax.sharding import Mesh
 from jaxtyping import PyTree
@@ -19,6 +20,7 @@ from blackjax_mfm.flows.space import as_floats
 from blackjax_mfm.kernels import flow_rwmh
 from blackjax_mfm.kernels.local import LocalKernel
 from blackjax_mfm.kernels.mfm import FlowKernel
+from blackjax_mfm.problem.gradients import Gradient
 
 WhiteningKind = Literal["auto", "diagonal", "dense", "none"]
 
@@ -65,12 +67,14 @@ class Options:
     bounds: tuple[PyTree, PyTree] | None = None
     batch_size: int | None = None
     mesh: Mesh | None = None
+    gradient: Gradient = "auto"
 
     def __post_init__(self) -> None:
         check_count("num_chains", self.num_chains)
         check_positive("target_ess", self.target_ess, 0.999)
         check_choice("whitening", self.whitening, get_args(WhiteningKind))
         check_choice("divergence", self.divergence, get_args(Divergence))
+        check_choice("gradient", self.gradient, get_args(Gradient))
         if not callable(self.field):
             check_choice("field", self.field, ("closed_form", "score"))
         if self.step_size is not None:
@@ -147,7 +151,24 @@ def resolve(
             raise ValueError("initial_positions must have a leading axis of chains")
         chosen.setdefault("num_chains", len(leaves[0]))
     options = Options(**(presets()[preset] | chosen))
+    if "optimizer" in chosen:
+        _check_optimizer(options.optimizer)
     if exact_ensemble:
         check_count("the number of chains", options.num_chains, _FEWEST_CHAINS)
         return replace(options, recipe=replace(options.recipe, minimum_chains=_FEWEST_CHAINS))
     return options
+
+
+def _check_optimizer(optimizer: optax.GradientTransformation) -> None:
+    """A line search, or a test for a plateau, would be misled by batches that change every time."""
+    try:
+        jax.eval_shape(lambda x: optimizer.update(x, optimizer.init(x), x), [np.zeros((2, 2))])
+    except (ValueError, IndexError, KeyError):
+        pass  # one that is masked, say, fits only the field's own weights
+    except TypeError as error:
+        if "missing" not in str(error):
+            return
+        raise TypeError(
+            "optimizer must work from gradients and weights alone, as optax.adam does, since the "
+            f"loss is noisy. This one needs more: {error}"
+        ) from error

@@ -8,17 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from blackjax_mfm.adaptation.density import FlatDensity
 from blackjax_mfm.adaptation.execution import Placement, Runner, effort
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.problem import Problem
 from blackjax_mfm.adaptation.shortcut import BlockMixture, Components
 from blackjax_mfm.base import HostArray, Points, host_array, numpy_rng
 from blackjax_mfm.flows.flow import reference_log_prob
+from blackjax_mfm.flows.solvers import AdaptiveSteps
 from blackjax_mfm.flows.whitening import Whitening
+from blackjax_mfm.problem.density import FlatDensity
 
 ROUND_TRIP_TOLERANCE = 0.01
 SOLVER_STEPS = (2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96)
+_TIGHTENING = 4  # applied twice, it leaves the default tolerance within reach of float32
 _CHUNK = 512  # rows whose work for every component stays in cache
 
 
@@ -65,6 +67,9 @@ class HostFlow:
         )
 
     def finer(self) -> "HostFlow":
+        if isinstance(solver := self.model.solver, AdaptiveSteps):
+            tighter = AdaptiveSteps(solver.tolerance / _TIGHTENING, 2 * solver.max_steps)
+            return replace(self, model=replace(self.model, solver=tighter))
         return self.with_steps(2 * int(self.model.solver_steps))
 
     def afresh(self, rng: np.random.Generator) -> "HostFlow":

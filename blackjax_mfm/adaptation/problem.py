@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from blackjax_mfm.adaptation.density import Evaluator, FlatDensity
 from blackjax_mfm.adaptation.execution import Eager, Placement
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.options import Options
@@ -16,6 +16,9 @@ from blackjax_mfm.base import HostArray, LogDensityFn
 from blackjax_mfm.checks import NOT_UNDER_JIT
 from blackjax_mfm.flows.bounds import Bounds
 from blackjax_mfm.flows.space import Space, as_floats, is_number_list
+from blackjax_mfm.problem.callbacks import Host
+from blackjax_mfm.problem.density import FlatDensity
+from blackjax_mfm.problem.evaluator import Evaluator
 
 # Whitening and preconditioning are dense: time grows as dim cubed, memory as dim squared.
 MAX_DIM = 4096
@@ -30,22 +33,30 @@ class Problem:
     base_density: FlatDensity | None
     placement: Placement
     starts: HostArray  # unconstrained: the position, then any initial positions
+    host: Host
+    unshared_density: FlatDensity  # with its data where the user left them
 
     @classmethod
     def build(cls, logdensity_fn: LogDensityFn, position: PyTree, options: Options) -> "Problem":
-        space = space_of(position, options)
+        space, host = space_of(position, options), Host()
         flat = np.asarray(space.flatten(_on_host(position)))[None]
         if options.initial_positions is not None:
             flat = np.concatenate([flat, _flatten_ensemble(space, options)])
         check_points(space, flat, _start_name)
-        density = FlatDensity.of(logdensity_fn, space, "logdensity_fn")
-        base = options.base and FlatDensity.of(options.base[0], space, "the base's log density")
+        density = FlatDensity.of(
+            logdensity_fn, space, host, options.gradient, needs_curvature=options.field == "score"
+        )
+        base = None
+        if options.base:
+            mode: Any = "finite" if options.gradient == "finite" else "auto"
+            base = FlatDensity.of(options.base[0], space, host, mode, "the base's log density")
         devices = 1 if options.mesh is None else options.mesh.size
         batch_size = options.batch_size or density.affordable_batch * devices
         fits_whole = batch_size >= max(options.num_chains, options.recipe.minimum_chains, 32)
         placement = Placement.over(options.mesh, None if fits_whole else batch_size)
         starts = unconstrain_all(space, flat)
-        problem = cls(logdensity_fn, options, density, base or None, placement, starts)
+        shared, base = density.shared(placement.share), base and base.shared(placement.share)
+        problem = cls(logdensity_fn, options, shared, base, placement, starts, host, density)
         _check_density(problem)
         return problem
 
@@ -61,7 +72,7 @@ class Problem:
     @property
     def eager(self) -> Eager:
         is_small = self.ensemble_size <= 1024 and self.space.dim <= 256
-        return Eager(self.placement.mesh, is_small, self.density.trace.is_cheap)
+        return Eager(self.placement.mesh, is_small, self.density.value.code.is_cheap)
 
     @property
     def field_context(self) -> tuple[FlatDensity | None, Placement]:
@@ -77,7 +88,8 @@ class Problem:
         return is_plain and model.is_known_untrained
 
     def without_mesh(self) -> "Problem":
-        return dataclasses.replace(self, placement=Placement(None, self.placement.batch_size))
+        placement = Placement(None, self.placement.batch_size)
+        return dataclasses.replace(self, density=self.unshared_density, placement=placement)
 
     def evaluator(self) -> Evaluator:
         return Evaluator(self.density, self.placement, self.eager, self.ensemble_size)
@@ -114,12 +126,11 @@ def _on_host(position: PyTree) -> PyTree:
 
 
 def _flatten_ensemble(space: Space, options: Options) -> HostArray:
+    positions = _on_host(options.initial_positions)
     try:
-        return space.flatten(_on_host(options.initial_positions), (options.num_chains,))
+        return space.flatten(positions, jax.tree.leaves(positions)[0].shape[:1])
     except ValueError as error:
-        raise ValueError(
-            f"initial_positions must stack num_chains={options.num_chains} positions: {error}"
-        ) from error
+        raise ValueError(f"initial_positions must stack positions: {error}") from error
 
 
 def _parse_bounds(bounds: Any, space: Space) -> Bounds | None:
@@ -172,6 +183,8 @@ def check_points(space: Space, flat: HostArray, name_of: Callable[[int], str]) -
 def _check_density(problem: Problem) -> None:
     values, gradients = problem.evaluator().raw(problem.starts)
     for row in np.flatnonzero(~np.isfinite(values)):
+        if problem.host.num_raised:
+            _show_error(problem, int(row))
         raise ValueError(
             f"the log density is {'NaN' if np.isnan(values[row]) else values[row]} at the starting "
             f"{_start_name(row)}. Start where it is finite, inside the support, and pass bounds "
@@ -188,3 +201,13 @@ def _check_density(problem: Problem) -> None:
             "sqrt, log or a norm at zero, and a jnp.where whose unused branch is NaN. "
             "Start elsewhere, or make that branch safe."
         )
+
+
+def _show_error(problem: Problem, row: int) -> None:
+    """Run the user's own function, so that its own message is seen."""
+    position = problem.space.constrain(problem.starts[row].astype(problem.space.dtype))[0]
+    try:
+        jax.block_until_ready(eqx.filter_jit(lambda x: problem.logdensity_fn(x))(position))
+    except Exception as error:
+        message = f"the log density raised at the starting {_start_name(row)}: {error}"
+        raise ValueError(message) from error

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from blackjax_mfm.adaptation.execution import Eager, State
+from blackjax_mfm.runtime.settings import own_settings
 
 
 class Rehearsal:
@@ -41,6 +42,6 @@ class Rehearsal:
 
 
 def _compile(lowered: jax.stages.Lowered, x64: bool) -> None:
-    # JAX's cache key holds this setting, which a thread does not inherit from a `with`.
-    with jax.enable_x64(x64):
+    # JAX's cache key holds these settings, which a thread does not inherit from a `with`.
+    with jax.enable_x64(x64), own_settings():
         lowered.compile()

@@ -1,7 +1,7 @@
 """The state of Algorithm 1, and its report on one step."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -96,6 +96,7 @@ class AdaptationState(eqx.Module):
     steady_rounds: Int[Array, ""]  # refits in a row that gained nothing
     seed: PRNGKeyArray  # for the stages that run on the host
     info: AdaptationInfo
+    densities: Any = None  # the target and base in a caller's loop, so that no `jit` keeps them
 
     @property
     def position(self) -> PyTree:

@@ -8,10 +8,11 @@ from blackjax.mcmc.mala import MALAState
 from blackjax.smc import ess, resampling, solver
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from blackjax_mfm.adaptation.density import Evaluated, FlatDensity, with_guards
 from blackjax_mfm.adaptation.execution import Placement
 from blackjax_mfm.base import HostArray, Scalar, Vector
-from blackjax_mfm.kernels.guard import guarded
+from blackjax_mfm.problem.density import FlatDensity
+from blackjax_mfm.problem.evaluator import Evaluated, with_guards
+from blackjax_mfm.problem.guard import guarded
 
 
 class GaussianBase(eqx.Module):

@@ -121,12 +121,16 @@ def with_final_solver(run: Warmup, problem: Problem) -> Warmup:
     return _calibrated(run, problem, _FINAL_TRIPS, ROUND_TRIP_TOLERANCE)
 
 
-def with_skipped_solver(run: Warmup, problem: Problem) -> Warmup:
-    """Fit the solver that the shortcut left unfitted: a user's kernels always solve."""
-    if not problem.takes_shortcut(run.state.model):
-        return run
-    # Without the mesh, since only one of several processes may be asking.
-    return _solver_fitted(run, problem.without_mesh(), _FINAL_TRIPS, ROUND_TRIP_TOLERANCE)
+def with_skipped_solver(key: PRNGKeyArray, flow: HostFlow) -> Model:
+    """A fitted law is close to the target, so its draws can all count alike."""
+    references = numpy_rng(key, 1).normal(size=(_FINAL_TRIPS, len(flow.model.whitening.mean)))
+
+    def error(trial: HostFlow) -> float:
+        draws = trial.weigh(references, lambda points: (np.zeros(len(points)),))
+        return trial.round_trip_error(draws._replace(logdensities=draws.log_probs))
+
+    with np.errstate(all="ignore"):
+        return flow.calibrated(error, ROUND_TRIP_TOLERANCE).model
 
 
 def _step(run: Warmup, problem: Problem) -> Warmup:

@@ -81,6 +81,13 @@ def warnings_for(d: dict[str, Any]) -> list[str]:
             f"{d['dtype']} is too coarse for this density, or the density is noisy: rounding "
             f"moves it by about {d['rounding_error']:.2g}. {remedy}, or recentre the parameters."
         )
+    if d["raised_near_draws"]:
+        messages.append(
+            f"The log density raises next to the draws: at {d['raised_near_draws']:.2%} of the "
+            f"points one local step away, and {d['raised_points']:,} points in all. Each counted "
+            "as zero density, which cuts off the posterior there. Mend the cause, such as a "
+            "solver's max_steps, or return -inf where zero is meant."
+        )
     if d["divergence"] == "hutchinson":
         messages.append(
             "Hutchinson's estimator biases the acceptance ratio, so the draws are approximate. "

@@ -17,6 +17,7 @@ from blackjax_mfm.flows.divergence import Divergence, Field, dynamics_of
 from blackjax_mfm.flows.solvers import AbstractSolver, FixedSteps
 from blackjax_mfm.flows.space import Space
 from blackjax_mfm.flows.whitening import Whitening
+from blackjax_mfm.runtime.settings import usual_promotion
 
 # Draws solved at once by `sample`: few enough to stay in cache.
 _SAMPLE_BATCH = 512
@@ -72,6 +73,7 @@ class Flow(eqx.Module):
     def dim(self) -> int:
         return self.space.dim
 
+    @usual_promotion()
     def forward(self, z: Vector, key: PRNGKeyArray | None = None) -> tuple[PyTree, Scalar]:
         """The position at reference vector `z`, and log |d position / d z|.
 
@@ -87,6 +89,7 @@ class Flow(eqx.Module):
         position, bounds_log_det = self.space.constrain(coordinates)
         return position, log_det + bounds_log_det
 
+    @usual_promotion()
     def inverse(self, position: PyTree, key: PRNGKeyArray | None = None) -> tuple[Vector, Scalar]:
         """The reference vector of `position`, and log |d z / d position|."""
         coordinates, bounds_log_det = self.space.unconstrain(position)
@@ -101,6 +104,7 @@ class Flow(eqx.Module):
         outside = self.space.bounds.excludes(self.space.flatten(position))
         return jnp.where(outside, -jnp.inf, log_prob)
 
+    @usual_promotion()
     def sample(self, key: PRNGKeyArray, n: int) -> PyTree:
         """`n` raw draws, along a leading axis. They follow the flow, not the target."""
         check_count("n", n)

@@ -13,6 +13,7 @@ from blackjax_mfm.checks import check_count
 from blackjax_mfm.flows.flow import Flow, reference_log_prob
 from blackjax_mfm.kernels import state as flow_state
 from blackjax_mfm.kernels.state import FlowInfo, FlowState, init
+from blackjax_mfm.runtime.settings import usual_promotion
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
 
@@ -29,6 +30,7 @@ def selection_log_probs(candidates: FlowState) -> Float[Array, " candidates"]:
 
 
 def build_kernel() -> Callable[..., tuple[Any, FlowInfo]]:
+    @usual_promotion()
     def kernel(
         rng_key: PRNGKeyArray,
         state: Any,

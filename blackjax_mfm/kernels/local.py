@@ -13,7 +13,7 @@ from blackjax.mcmc.mala import MALAState
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from blackjax_mfm.base import LogDensityFn, Scalar, Vector
-from blackjax_mfm.kernels.guard import guarded
+from blackjax_mfm.problem.guard import guarded
 
 LocalKernel = Callable[..., SamplingAlgorithm]
 

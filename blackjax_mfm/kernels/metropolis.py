@@ -13,6 +13,7 @@ from blackjax_mfm.base import LogDensityFn, Scalar, Vector, namespace
 from blackjax_mfm.flows.flow import Flow, reference_log_prob
 from blackjax_mfm.kernels import state as flow_state
 from blackjax_mfm.kernels.state import FlowInfo, FlowState
+from blackjax_mfm.runtime.settings import usual_promotion
 
 
 class ReferenceProposal(NamedTuple):
@@ -56,6 +57,7 @@ def log_acceptance_ratio(
     return xp.where(xp.isnan(log_ratio), -np.inf, log_ratio)
 
 
+@usual_promotion()
 def step(
     rng_key: PRNGKeyArray,
     state: Any,

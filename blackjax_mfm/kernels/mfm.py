@@ -1,7 +1,7 @@
 """Markovian Flow Matching with a fixed flow: local steps, then one flow move."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,15 @@ from blackjax.mcmc.mala import MALAState
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from blackjax_mfm.base import LogDensityFn, Scalar, Vector
-from blackjax_mfm.checks import check_count, check_positive
+from blackjax_mfm.checks import check_choice, check_count, check_positive
 from blackjax_mfm.flows.flow import Flow
 from blackjax_mfm.flows.space import Space
 from blackjax_mfm.kernels import flow_pcn
-from blackjax_mfm.kernels.guard import guarded
 from blackjax_mfm.kernels.local import LocalInfo, LocalKernel, Preconditioner, run_local_steps
 from blackjax_mfm.kernels.state import init
+from blackjax_mfm.problem.gradients import Gradient
+from blackjax_mfm.problem.guard import differentiable, guarded
+from blackjax_mfm.runtime.settings import usual_promotion
 
 __all__ = ["MFMInfo", "as_top_level_api", "build_kernel", "init"]
 
@@ -42,6 +44,7 @@ class MFMInfo(NamedTuple):
 def build_kernel(
     local_kernel: LocalKernel | None = None, flow_kernel: FlowKernel | None = None
 ) -> Callable[..., tuple[Any, MFMInfo]]:
+    @usual_promotion()
     def kernel(
         rng_key: PRNGKeyArray,
         state: Any,
@@ -54,6 +57,7 @@ def build_kernel(
         flow_step_size: Scalar | float = 1.0,
         tail_weight: Scalar | float = 0.0,
     ) -> tuple[Any, MFMInfo]:
+        logdensity_fn = differentiable(logdensity_fn)
         local_key, flow_key = jax.random.split(rng_key)
         factors = jnp.ones(1) if step_size_factors is None else jnp.asarray(step_size_factors)
         settings = (step_size * factors, num_local_steps, preconditioner, local_kernel)
@@ -77,6 +81,7 @@ def as_top_level_api(
     tail_weight: Scalar | float = 0.0,
     local_kernel: LocalKernel | None = None,
     flow_kernel: FlowKernel | None = None,
+    gradient: Gradient = "auto",
 ) -> SamplingAlgorithm:
     """One chain. A step is `num_local_steps` MALA steps, then one flow move.
 
@@ -87,6 +92,7 @@ def as_top_level_api(
     """
     if not isinstance(flow, Flow) or step_size is None:
         raise ValueError(_NEEDS_ADAPTATION)
+    check_choice("gradient", gradient, get_args(Gradient))
     check_positive("step_size", step_size)
     check_count("num_local_steps", num_local_steps, minimum=0)
     check_positive("flow_step_size", flow_step_size, 1.0)
@@ -97,7 +103,7 @@ def as_top_level_api(
     return build_sampling_algorithm(
         build_kernel(local_kernel, flow_kernel),
         init,
-        logdensity_fn,
+        differentiable(logdensity_fn, gradient),
         kernel_args=(flow, *local_arguments, flow_step_size, tail_weight),
     )
 

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 from blackjax_mfm.base import LogDensityFn, Scalar, Vector
 from blackjax_mfm.flows.flow import Flow
 from blackjax_mfm.flows.space import Space, as_floats
-from blackjax_mfm.kernels.guard import guarded
+from blackjax_mfm.problem.guard import differentiable, guarded
+from blackjax_mfm.runtime.settings import usual_promotion
 
 
 class Preimage(NamedTuple):
@@ -37,12 +38,13 @@ class FlowInfo(NamedTuple):
     failed_solves: Array
 
 
+@usual_promotion()
 def init(position: PyTree, logdensity_fn: LogDensityFn) -> FlowState:
     """A state whose preimage is solved for by the first flow move that needs it."""
     position = as_floats(position)
     space = Space.of(position)
-    unsolved = jnp.full(space.dim, jnp.nan, space.dtype)
-    logdensity, gradient = jax.value_and_grad(guarded(logdensity_fn))(position)
+    unsolved = jnp.full(space.dim, jnp.inf, space.dtype)
+    logdensity, gradient = jax.value_and_grad(guarded(differentiable(logdensity_fn)))(position)
     return FlowState(position, logdensity, gradient, Preimage(unsolved, unsolved, unsolved[0]))
 
 
@@ -71,7 +73,7 @@ def push_forward(
     """The state at the image of `reference`, with the tree structure and types of `like`."""
     image, log_det = flow.forward(reference, key)
     position = jax.tree.unflatten(jax.tree.structure(like.position), jax.tree.leaves(image))
-    logdensity, gradient = jax.value_and_grad(guarded(logdensity_fn))(position)
+    logdensity, gradient = jax.value_and_grad(guarded(differentiable(logdensity_fn)))(position)
     preimage = Preimage(Space.of(position).flatten(position), reference, log_det)
     pushed = FlowState(position, logdensity, gradient, preimage)
     return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), pushed, like)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from blackjax_mfm.adaptation.density import Evaluator
 from blackjax_mfm.adaptation.probe import HostFlow
 from blackjax_mfm.base import HostArray
+from blackjax_mfm.problem.evaluator import Evaluator
 
 
 def steps_for(log_weights: HostArray) -> int:

@@ -1,6 +1,5 @@
 """`sample`: from a log density and one point to checked draws."""
 
-import functools
 import os
 import warnings
 from typing import Any
@@ -11,13 +10,14 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from blackjax_mfm.adaptation import warmup
 from blackjax_mfm.adaptation.api import parameters_of
-from blackjax_mfm.adaptation.execution import Eager, sparing_blas
+from blackjax_mfm.adaptation.execution import Eager
 from blackjax_mfm.adaptation.options import resolve
 from blackjax_mfm.adaptation.problem import Problem, space_of
 from blackjax_mfm.base import LogDensityFn, MFMWarning
 from blackjax_mfm.checks import check_count, check_key
 from blackjax_mfm.diagnostics.advice import warnings_for
 from blackjax_mfm.flows.bounds import Bounds
+from blackjax_mfm.runtime.settings import own_settings, sparing_blas
 from blackjax_mfm.sampling import evidence
 from blackjax_mfm.sampling.audit import audit
 from blackjax_mfm.sampling.checkpoint import Checkpoint
@@ -29,6 +29,7 @@ from blackjax_mfm.sampling.result import Result
 MAX_OUTPUT_VALUES = 2**29  # 2 GiB in float32
 
 
+@own_settings()
 def sample(
     key: PRNGKeyArray,
     logdensity_fn: LogDensityFn,
@@ -63,7 +64,7 @@ def sample(
         run = _run(key, problem, num_steps, max(num_samples, SURVEY_STEPS), store, progress)
         result = _conclude(run, problem, num_samples)
     for message in result.warnings:
-        warnings.warn(message, MFMWarning, stacklevel=2)
+        warnings.warn(message, MFMWarning, stacklevel=3)
     return result
 
 
@@ -127,7 +128,7 @@ def _conclude(run: Run, problem: Problem, num_samples: int) -> Result:
         sample_stats={"lp": logdensity, **stats},
         _measurements=measurements,
         _positions=samples,
-        _parameters=Deferred(functools.partial(parameters_of, run.warmup, problem)),
+        _parameters=Deferred(parameters_of(run.warmup, problem)),
     )
 
 

@@ -5,21 +5,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from blackjax_mfm.adaptation.density import Evaluator
 from blackjax_mfm.adaptation.fitted_law import FittedLaw
 from blackjax_mfm.adaptation.modes import Modes
 from blackjax_mfm.adaptation.probe import HostFlow
 from blackjax_mfm.adaptation.problem import Problem
 from blackjax_mfm.adaptation.scan import Scan
+from blackjax_mfm.adaptation.state import Tuning
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
 from blackjax_mfm.diagnostics import mixing
 from blackjax_mfm.diagnostics.advice import STANDSTILL
 from blackjax_mfm.flows.whitening import Whitening
+from blackjax_mfm.problem.evaluator import Evaluator
 from blackjax_mfm.sampling import evidence
 from blackjax_mfm.sampling.draws import Run, Step
+from blackjax_mfm.sampling.rounding import rounding_error
 
 _NOTABLE_MASS = 0.01
 _ANCHORS = 3
+_NEIGHBOURS = 4096  # points beside the draws, at which a density that can raise is tried
 _UNCOVERED = 8.0  # nats; the flows of right runs stayed within 2
 
 
@@ -32,7 +35,8 @@ def audit(run: Run, problem: Problem, survey: Step) -> dict[str, Any]:
         estimate = evidence.estimate(rng, flow, evaluate, survey)
         summaries = np.stack([survey.logdensity, mixing.widest_projection(draws)], axis=-1)
         rhats = np.concatenate([mixing.nested_rhat(draws), mixing.nested_rhat(summaries)])
-        rounding = _rounding_error(rng, evaluate, draws[:, -1])
+        rounding = rounding_error(rng, evaluate, draws[:, -1])
+        raised_nearby = _raised_near(rng, problem, evaluate, state.tuning, draws)
         modes = jax.device_get(state.modes)
         neglected = _neglected_mass(modes, draws, estimate.log_evidence)
         has_unlisted_modes = _has_unlisted_modes(modes, estimate.log_evidence)
@@ -57,6 +61,8 @@ def audit(run: Run, problem: Problem, survey: Step) -> dict[str, Any]:
         "failed_solves": int(survey.failed_solves.sum()),
         "failed_share": float(np.mean(survey.failed_solves > 0)),
         "rounding_error": rounding,
+        "raised_points": problem.host.num_raised,
+        "raised_near_draws": raised_nearby,
         "logdensity_evaluations": evaluations,
         "gradient_evaluations": evaluations,
         "dtype": problem.space.dtype.name,
@@ -105,22 +111,20 @@ def _mass_beyond_draws(
     return mass if mass > _NOTABLE_MASS else 0.0
 
 
-def _rounding_error(rng: np.random.Generator, evaluate: Evaluator, points: HostArray) -> float:
-    """By how much the float type blurs the log density at typical points."""
-    values, raw_gradients = evaluate.raw(points)
-    gradients = np.where(np.isfinite(raw_gradients), raw_gradients, 0)
-    widths = 0.7 / np.median(np.abs(gradients), axis=0)
-    widths = np.fmin(widths, points.std(axis=0) + np.abs(np.spacing(points)).max(axis=0))
-    from_value = np.median(np.abs(np.spacing(values.astype(points.dtype))))
-    from_position = np.max(np.median(np.abs(np.spacing(points)), axis=0) / widths) / 4
-    # Cancellation inside the density shows only as noise about the trapezoid rule.
-    nudge = 0.1 * widths * rng.normal(size=points.shape) / np.sqrt(points.shape[1])
-    nudge /= np.maximum(1, 5 * np.linalg.norm(nudge * gradients, axis=1, keepdims=True))
-    nearby = (points + nudge).astype(points.dtype)
-    nearby_values, nearby_gradients = evaluate.raw(nearby)
-    # Without a finite gradient there is no prediction, and so no evidence of noise.
-    slopes = (raw_gradients + nearby_gradients) / 2
-    predicted = ((nearby.astype(float) - points) * slopes).sum(axis=1)
-    errors = np.abs(nearby_values - values - predicted)
-    from_noise = np.where(np.isfinite(errors), errors, 0).clip(max=0.3).mean()
-    return float(max(from_value, from_position, from_noise))
+def _raised_near(
+    rng: np.random.Generator,
+    problem: Problem,
+    evaluate: Evaluator,
+    tuning: Tuning,
+    draws: HostArray,
+) -> float:
+    """The share of points, a local step away from a draw, at which the density raises."""
+    if not evaluate.density.value.code.may_raise:
+        return 0.0
+    points = rng.choice(draws.reshape(-1, draws.shape[2]), _NEIGHBOURS)
+    steps = np.sqrt(2 * tuning.step_size) * rng.normal(size=points.shape)
+    if tuning.preconditioner is not None:
+        steps = steps @ np.asarray(tuning.preconditioner.factor).T
+    before = problem.host.num_raised
+    evaluate(points + steps)
+    return (problem.host.num_raised - before) / _NEIGHBOURS

@@ -14,6 +14,7 @@ from blackjax_mfm import archive
 from blackjax_mfm.adaptation import warmup
 from blackjax_mfm.adaptation.problem import Problem
 from blackjax_mfm.adaptation.start import blank_state
+from blackjax_mfm.base import key_words
 from blackjax_mfm.sampling.draws import Run, Step, stack, whole_ensemble_steps
 
 _SECONDS_BETWEEN_SAVES = 2.0
@@ -30,6 +31,7 @@ _PLAIN_OPTIONS = (
     "mixture",
     "field_width",
     "divergence",
+    "gradient",
 )
 _OBJECT_OPTIONS = ("field", "path", "solver", "base", "local_kernel", "flow_kernel")
 
@@ -133,13 +135,13 @@ class Checkpoint:
 def _describe_call(key: PRNGKeyArray, problem: Problem, num_steps: int | None) -> dict[str, Any]:
     space, options = problem.space, problem.options
     bounds = [np.asarray(side).tolist() for side in jax.tree.leaves(space.bounds)]
-    call = {
+    call: dict[str, Any] = {
         "model": {
             "names": space.coordinate_names,
             "dtypes": list(space.dtypes),
             "bounds": str(bounds),
         },
-        "key": np.asarray(jax.random.key_data(key)).tolist(),
+        "key": key_words(key),
         "num_steps": num_steps and int(num_steps),
     }
     call |= {name: np.asarray(getattr(options, name)).item() for name in _PLAIN_OPTIONS}

@@ -6,6 +6,8 @@ from typing import Any, Generic, TypeVar
 
 import jax
 
+from blackjax_mfm.runtime.settings import own_settings
+
 Value = TypeVar("Value")
 
 
@@ -20,7 +22,7 @@ class Deferred(Generic[Value]):
         if (compute := self.compute) is not None:
 
             def in_setting() -> Value:
-                with jax.enable_x64(self.x64):
+                with jax.enable_x64(self.x64), own_settings():
                     return compute()
 
             # The first use may be under `jit` or `vmap`, and a new thread is outside them.

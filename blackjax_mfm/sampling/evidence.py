@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from blackjax.diagnostics import psis_weights
 
-from blackjax_mfm.adaptation.density import Evaluator
 from blackjax_mfm.adaptation.probe import HostFlow, Weighed
 from blackjax_mfm.adaptation.problem import Problem
 from blackjax_mfm.adaptation.rehearsal import Rehearsal
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.diagnostics import importance
+from blackjax_mfm.problem.evaluator import Evaluator
 from blackjax_mfm.sampling.annealing import anneal, steps_for
 from blackjax_mfm.sampling.draws import Step
 

@@ -15,6 +15,7 @@ from blackjax_mfm.adaptation.execution import Eager, effort
 from blackjax_mfm.adaptation.state import AdaptationInfo
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.flows.space import Space
+from blackjax_mfm.runtime.settings import own_settings
 from blackjax_mfm.sampling.deferred import Deferred
 from blackjax_mfm.sampling.export import to_arviz
 
@@ -109,6 +110,7 @@ class Result:
         return space, space.flatten(samples, jax.tree.leaves(samples)[0].shape[:2])
 
     @functools.cached_property
+    @own_settings()
     def _rank_statistics(self) -> Float[np.ndarray, "3 dim"]:
         draws = self._flat[1]
         if draws.shape[1] < 4:

@@ -1,0 +1,141 @@
+"""A traced function, as code that can be compared and the arrays that it takes."""
+
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend import core
+from jax.sharding import Mesh, NamedSharding
+
+from blackjax_mfm.problem.callbacks import Host
+from blackjax_mfm.problem.replay import Replay, uses
+
+_CHEAP_ELEMENTS = 256  # in any array of a density that is not worth optimising
+_CHEAP_DATA = 32 * _CHEAP_ELEMENTS
+# Replayed code is never differentiated by these rules, and each trace makes them anew.
+_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+
+
+class Code:
+    """Equal only to code that computes the same, so that compiled programs can be shared."""
+
+    def __init__(self, jaxpr: Any, may_raise: bool) -> None:
+        self.jaxpr, self.may_raise = jaxpr, may_raise
+        self.tokens = tuple(_tokens(jaxpr))
+        self.hash = hash(self.tokens)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Code) and (self is other or self.tokens == other.tokens)
+
+    @functools.cached_property
+    def largest_array(self) -> int:
+        return _largest_intermediate(self.jaxpr, top=True)
+
+    @functools.cached_property
+    def is_cheap(self) -> bool:
+        """Loops and large constants can hide any amount of work."""
+        data = sum(variable.aval.size for variable in self.jaxpr.constvars)
+        is_small = self.largest_array <= _CHEAP_ELEMENTS and data <= _CHEAP_DATA
+        return is_small and not uses(self.jaxpr, "while", "scan")
+
+
+class Program(eqx.Module):
+    """Closed-over arrays are leaves: they are never compiled in, and never go stale."""
+
+    data: list[Any]
+    handle: Any
+    code: Code = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, closed: Any, host: Host, place: Callable[[Any], Any]) -> "Program":
+        """The first result of `closed` is a log density."""
+        may_raise = False
+
+        def replayed(handle: Any, *args: Any) -> list[Any]:
+            nonlocal may_raise
+            replay = Replay(host, handle, place)
+            (value, *rest), raised = replay(closed, args)
+            may_raise = replay.may_raise
+            return [host.zero_if(handle, raised, value) if may_raise else value, *rest]
+
+        inputs = (np.zeros(aval.shape, aval.dtype) for aval in closed.in_avals)
+        plain = jax.make_jaxpr(replayed)(host.handle, *inputs)
+        return cls(list(plain.consts), host.handle, Code(plain.jaxpr, may_raise))
+
+    def __call__(self, *args: Any) -> list[Any]:
+        return core.jaxpr_as_fun(core.ClosedJaxpr(self.code.jaxpr, self.data))(self.handle, *args)
+
+
+class Placer:
+    """Moves each array once, however many programs take it."""
+
+    def __init__(self, move: Callable[[Any], Any]) -> None:
+        self.move = move
+        self.placed: dict[int, tuple[Any, Any]] = {}
+
+    def __call__(self, array: Any) -> Any:
+        if id(array) not in self.placed:
+            with jax.ensure_compile_time_eval():
+                self.placed[id(array)] = array, self.move(array)
+        return self.placed[id(array)][1]
+
+
+def on_device(array: Any) -> Any:
+    """An array that is on devices already stays there, and is not copied."""
+    if not isinstance(array, jax.Array):
+        # A copy, or the caller could change it during the run.
+        return jax.device_put(np.array(array)) if hasattr(array, "__array__") else array
+    sharding = None if isinstance(array, jax.core.Tracer) else array.sharding
+    if isinstance(sharding, NamedSharding) and not sharding.mesh.are_all_axes_auto:
+        mesh = Mesh(sharding.mesh.devices, sharding.mesh.axis_names)
+        return jax.device_put(array, NamedSharding(mesh, sharding.spec))
+    return array
+
+
+def _tokens(node: Any) -> Iterator[Any]:
+    """All that decides the result. A printed jaxpr leaves out constants, and objects' contents."""
+    if isinstance(node, core.ClosedJaxpr):
+        yield from _tokens((node.jaxpr, *node.consts))
+    elif isinstance(node, core.Jaxpr):
+        numbers: dict[Any, int] = {}
+
+        def named(atom: Any) -> Any:
+            if isinstance(atom, core.Literal):
+                return atom.aval, np.asarray(atom.val).tobytes()
+            return atom.aval, numbers.setdefault(atom, len(numbers))
+
+        yield len(node.constvars), *map(named, [*node.constvars, *node.invars])
+        for equation in node.eqns:
+            yield equation.primitive, *map(named, [*equation.invars, *equation.outvars])
+            yield from _tokens([item for item in equation.params.items() if item[0] not in _RULES])
+        yield tuple(map(named, node.outvars))
+    elif isinstance(node, tuple | list):
+        yield len(node)
+        for item in node:
+            yield from _tokens(item)
+    elif isinstance(node, jax.core.Tracer):
+        yield object()
+    elif eqx.is_array(node):
+        is_key = jax.dtypes.issubdtype(node.dtype, jax.dtypes.prng_key)
+        data = np.asarray(jax.random.key_data(node) if is_key else node)
+        yield node.shape, node.dtype, data.tobytes()
+    else:
+        yield node if isinstance(node, Hashable) else object()
+
+
+def _largest_intermediate(jaxpr: Any, top: bool = False) -> int:
+    """At the top level, work on the data alone is shared by a batch and does not count."""
+    varying, largest = set(jaxpr.invars), 1
+    for equation in jaxpr.eqns:
+        if top and not any(isinstance(v, core.Var) and v in varying for v in equation.invars):
+            continue
+        varying.update(equation.outvars)
+        inner = map(_largest_intermediate, core.jaxprs_in_params(equation.params))
+        largest = max(largest, *inner, *(getattr(v.aval, "size", 1) for v in equation.outvars), 1)
+    return largest

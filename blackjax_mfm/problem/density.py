@@ -1,0 +1,153 @@
+"""The user's log density as the programs see it: flat, unconstrained and traced once."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from jaxtyping import PyTree
+
+from blackjax_mfm.base import LogDensityFn, Scalar, Vector
+from blackjax_mfm.flows.space import Space
+from blackjax_mfm.problem.callbacks import Host
+from blackjax_mfm.problem.code import Placer, Program, on_device
+from blackjax_mfm.problem.gradients import Gradient, finite_differences, traced_gradient
+from blackjax_mfm.runtime.settings import users_mesh
+
+_BATCH_ELEMENTS = 2**21  # a batch's largest intermediate array; this much stays in cache
+_SMALLEST_BATCH = 4
+
+
+class FlatDensity(eqx.Module):
+    """Derivatives are traced with the value, since custom rules close over data too."""
+
+    space: Space
+    value: Program
+    with_gradient: Program | None  # None: finite differences
+    with_curvature: Program | None  # also gives the Hessian times a vector
+    gradient: str = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        logdensity_fn: LogDensityFn,
+        space: Space,
+        host: Host,
+        gradient: Gradient = "auto",
+        name: str = "logdensity_fn",
+        needs_curvature: bool = False,
+    ) -> "FlatDensity":
+        point, place, mode = np.zeros(space.dim, space.dtype), Placer(on_device), str(gradient)
+        jaxprs: list[Any] = [None] * 3
+        with users_mesh():
+            jaxprs[0] = _traced(logdensity_fn, space, name)
+            if gradient != "finite":
+                value = core.jaxpr_as_fun(jaxprs[0])
+                jaxprs[1], mode = traced_gradient(lambda x: value(x)[0], point, gradient, name)
+            if needs_curvature and jaxprs[1]:
+                jaxprs[2] = jax.make_jaxpr(functools.partial(_curvature, jaxprs[1]))(point, point)
+        first, second, third = (jaxpr and Program.of(jaxpr, host, place) for jaxpr in jaxprs)
+        return cls(space, first, second, third, mode)
+
+    def __call__(self, coordinates: Vector) -> Scalar:
+        if self.with_gradient is None:
+            return _differenced(self, coordinates)
+        return self._unconstrained(_differentiated, coordinates)
+
+    def in_user_space(self, position: PyTree) -> Scalar:
+        unbounded = replace(self, space=replace(self.space, bounds=None))
+        return unbounded(self.space.flatten(position))
+
+    def shared(self, share: Callable[[Any], Any]) -> "FlatDensity":
+        """With `share` applied once to each array of data."""
+        once = Placer(share)
+
+        def moved(node: Any) -> Any:
+            return replace(node, data=list(map(once, node.data))) if is_program(node) else node
+
+        def is_program(node: Any) -> bool:
+            return isinstance(node, Program)
+
+        return jax.tree.map(moved, self, is_leaf=is_program)
+
+    @property
+    def affordable_batch(self) -> int:
+        """How many evaluations to run at once."""
+        copies = {"reverse": 1, "forward": self.space.dim, "finite": 2 * self.space.dim + 1}
+        elements = self.value.code.largest_array * copies[self.gradient]
+        return max(_BATCH_ELEMENTS // elements, _SMALLEST_BATCH)
+
+    def _unconstrained(self, function: Callable[..., Scalar], coordinates: Vector) -> Scalar:
+        if self.space.bounds is None:
+            return function(self, coordinates)
+        flat, log_det = self.space.bounds.constrain(coordinates)
+        return function(self, flat) + log_det
+
+
+def _traced(logdensity_fn: LogDensityFn, space: Space, name: str) -> Any:
+    if not callable(logdensity_fn):
+        raise TypeError(f"{name} must be a function of the position, got {logdensity_fn!r}")
+
+    def scalar_logdensity(flat: Vector) -> Scalar:
+        value = logdensity_fn(space.unflatten(flat))
+        if not (eqx.is_array_like(value) and jnp.ndim(value) == 0):
+            raise ValueError(
+                f"{name} must return a scalar, but it returned "
+                f"{f'shape {value.shape}' if eqx.is_array(value) else type(value).__name__}; "
+                "sum the terms with jnp.sum"
+            )
+        return jnp.asarray(value).astype(space.dtype)
+
+    try:
+        return jax.make_jaxpr(scalar_logdensity)(np.zeros(space.dim, space.dtype))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"JAX cannot trace {name} ({type(error).__name__}). Write it with jax.numpy and "
+            "jax.scipy instead of NumPy, SciPy or math, and with jnp.where instead of `if`."
+        ) from error
+
+
+def _curvature(with_gradient: Any, x: Vector, direction: Vector) -> list[Any]:
+    primals, tangents = jax.jvp(core.jaxpr_as_fun(with_gradient), (x,), (direction,))
+    return [*primals, *tangents]
+
+
+def _value(density: FlatDensity, flat: Vector) -> Scalar:
+    return density.value(flat)[0]
+
+
+def _with_rule(function: Callable[..., Scalar], with_gradient: Callable[..., Any]) -> Any:
+    def rule(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+        value, gradient = with_gradient(*primals)
+        return value, jnp.sum(gradient * tangents[1])
+
+    ruled = jax.custom_jvp(function)
+    ruled.defjvp(rule)
+    return ruled
+
+
+@jax.custom_jvp
+def _value_and_gradient(density: Any, flat: Vector) -> list[Any]:
+    return density.with_gradient(flat)
+
+
+@_value_and_gradient.defjvp
+def _second_derivative(primals: tuple, tangents: tuple) -> tuple[list[Any], list[Any]]:
+    density, flat = primals
+    if density.with_curvature is None:
+        return jax.jvp(density.with_gradient, (flat,), tangents[1:])
+    results = density.with_curvature(flat, tangents[1])
+    return density.with_gradient(flat), results[2:]
+
+
+_differentiated = _with_rule(_value, _value_and_gradient)
+# In unconstrained coordinates, where no difference can step over a bound.
+_differenced = _with_rule(
+    lambda density, x: density._unconstrained(_value, x),
+    lambda density, x: finite_differences(functools.partial(density._unconstrained, _value))(x),
+)

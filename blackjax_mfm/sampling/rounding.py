@@ -1,0 +1,45 @@
+"""By how much the float type, or noise, blurs the log density at typical points."""
+
+import numpy as np
+
+from blackjax_mfm.base import HostArray
+from blackjax_mfm.problem.evaluator import Evaluator
+
+_NUDGE = 0.1  # in conditional standard deviations: the trapezoid rule is then all but exact
+_LARGEST_CHANGE = 0.2  # of the log density, that a nudge may predict
+_LARGEST_ERROR = 0.3  # that one point may count for
+_NOTABLE = 0.01  # a smaller error is not worth telling from a jump
+_SHORTENINGS = (4, 16, 64, 256)
+_RESOLVED = 0.1  # the share of a predicted change by which a smooth density may miss it
+
+
+def rounding_error(rng: np.random.Generator, evaluate: Evaluator, points: HostArray) -> float:
+    values, raw_gradients = evaluate.raw(points)
+    gradients = np.where(np.isfinite(raw_gradients), raw_gradients, 0)
+    # The median size of a standard normal's score is 0.7.
+    widths = 0.7 / np.median(np.abs(gradients), axis=0)
+    widths = np.fmin(widths, points.std(axis=0) + np.abs(np.spacing(points)).max(axis=0))
+    from_value = np.median(np.abs(np.spacing(values.astype(points.dtype))))
+    from_position = np.max(np.median(np.abs(np.spacing(points)), axis=0) / widths) / 4
+
+    # Cancellation inside the density shows only as noise about the trapezoid rule.
+    def errors_and_changes(nudge: HostArray) -> tuple[HostArray, HostArray]:
+        nearby = (points + nudge).astype(points.dtype)
+        nearby_values, nearby_gradients = evaluate.raw(nearby)
+        slopes = (raw_gradients + nearby_gradients) / 2
+        predicted = ((nearby.astype(float) - points) * slopes).sum(axis=1)
+        errors = np.abs(nearby_values - values - predicted)
+        # Without a finite gradient there is no prediction, and so no evidence of noise.
+        return np.where(np.isfinite(errors), errors, 0), np.abs(np.nan_to_num(predicted))
+
+    nudge = _NUDGE * widths * rng.normal(size=points.shape) / np.sqrt(points.shape[1])
+    change = np.linalg.norm(nudge * gradients, axis=1, keepdims=True)
+    nudge /= np.maximum(1, change / _LARGEST_CHANGE)
+    from_noise = errors_and_changes(nudge)[0].clip(max=_LARGEST_ERROR).mean()
+    # Between true jumps a density follows its gradient. Between steps of rounding it does not.
+    for shortening in _SHORTENINGS if from_noise > _NOTABLE else ():
+        error, change = map(np.median, errors_and_changes(nudge / shortening))
+        if error <= _RESOLVED * change:
+            from_noise = error
+            break
+    return float(max(from_value, from_position, from_noise))
