@@ -1,0 +1,37 @@
+"""Problems whose modes are hard to find or to learn, each with an answer that needs no sampler.
+
+They need float64, which the caller switches on.
+"""
+
+from benchmarks.hard.angles import rotors, wrapped_angles
+from benchmarks.hard.clusters import labels, labels_numpyro
+from benchmarks.hard.landscapes import eggbox, plateau, rosenbrock
+from benchmarks.hard.mixtures import spike, students, two_widths
+from benchmarks.hard.orbits import planets, simulated_velocities
+from benchmarks.hard.problem import Answer, Problem
+from benchmarks.hard.signals import tones, weak_period
+from benchmarks.hard.spins import phi4, spin_glass
+from benchmarks.hard.wells import bent, well_chain
+
+__all__ = [
+    "Answer",
+    "Problem",
+    "bent",
+    "eggbox",
+    "labels",
+    "labels_numpyro",
+    "phi4",
+    "planets",
+    "plateau",
+    "rosenbrock",
+    "rotors",
+    "simulated_velocities",
+    "spike",
+    "spin_glass",
+    "students",
+    "tones",
+    "two_widths",
+    "weak_period",
+    "well_chain",
+    "wrapped_angles",
+]
