@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 from benchmarks import process, suites
 from benchmarks.machine import describe_machine
@@ -24,7 +25,19 @@ def cases(suite: str) -> list[Case]:
     return json.loads(json.dumps(importlib.import_module(f"benchmarks.suites.{suite}").CASES))
 
 
-def run_case(suite: str, case: Case, timeout: float) -> Record:
+def missing_data(suite: str, case: Case) -> str | None:
+    """The environment variable that this case needs and lacks, if any."""
+    module = importlib.import_module(f"benchmarks.suites.{suite}")
+    return module.missing_data(case) if hasattr(module, "missing_data") else None
+
+
+def record(case: Case, outcome: dict[str, Any], started: float, jobs: int) -> Record:
+    """`jobs` is how many cases ran at once, and so competed for the machine."""
+    setting = {"wall_seconds": time.time() - started, "jobs": jobs, "machine": describe_machine()}
+    return {"case": case} | outcome | setting
+
+
+def run_case(suite: str, case: Case, timeout: float, jobs: int = 1) -> Record:
     """The record's `status` is "ok" (with a `result`), "timeout" or "error"."""
     with tempfile.TemporaryDirectory() as directory:
         output = Path(directory) / "output.json"
@@ -44,8 +57,7 @@ def run_case(suite: str, case: Case, timeout: float) -> Record:
                 outcome = {"status": "error", "exit_code": child.returncode}
             else:
                 outcome = {"status": "ok", **json.loads(output.read_text())}
-        wall_seconds = time.time() - started
-    return {"case": case, **outcome, "wall_seconds": wall_seconds, "machine": describe_machine()}
+    return record(case, outcome, started, jobs)
 
 
 def _child(suite: str, case: str, output: str) -> None:
