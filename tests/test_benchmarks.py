@@ -1,12 +1,17 @@
 """The comparison's measure, and the tables that the manual prints from it."""
 
+import re
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
-from benchmarks import metrics, report
+from benchmarks import metrics, report, results, runner, trials
+from benchmarks.report import answers
 
 WEIGHTS = np.array([0.3, 0.7])
 CHAINS, DRAWS = 400, 200
+MAIN_TABLES = {"README": "headline", "peers": "headline", "accuracy": "accuracy", "paper": "paper"}
 
 
 def chains_that_redraw(rate):
@@ -47,5 +52,70 @@ def test_a_method_that_never_gets_there_has_only_a_lower_bound():
 @pytest.mark.parametrize("page", report.PAGES, ids=lambda page: page.name)
 def test_printed_tables_are_those_of_the_recorded_runs(page):
     text = page.read_text()
-    assert "<!-- table: headline -->" in text
+    assert f"<!-- table: {MAIN_TABLES[page.stem]} -->" in text
     assert report.with_tables(text) == text
+
+
+@pytest.fixture
+def no_records(tmp_path, monkeypatch):
+    monkeypatch.setattr(results, "DIRECTORY", tmp_path)
+
+
+def save(suite, case, result):
+    results.save(suite, {"case": case, "status": "ok", "result": result, "peak_rss_mb": None})
+
+
+def trial(**changes):
+    run = {"error": 0.02, "tol": 0.04, "warnings": [], "flow_ess": 0.5, "trained": False}
+    run |= {"log_evidence": 1.0, "log_evidence_error": 0.01, "exact_log_evidence": 1.0}
+    return run | {"seconds": 10.0} | changes
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_table_without_records_is_its_header(no_records):
+    text = "".join(page.read_text() for page in report.PAGES)
+    for name in set(re.findall(r"<!-- table: (\w+) -->", text)) - {"machine"}:
+        lines = report.with_tables(f"<!-- table: {name} -->\n<!-- end -->").splitlines()
+        assert len(lines[1:-1]) == 2, name
+
+
+def test_writers_at_once_lose_no_record(no_records):
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda seed: save("modes", {"seed": seed}, {}), range(40)))
+    assert sorted(record["case"]["seed"] for record in results.load("modes")) == list(range(40))
+
+
+def test_the_accuracy_table_has_the_worst_of_the_seeds(no_records):
+    good = trial(errors={"weight": 0.01, "log Z": 0})
+    bad = trial(errors={"weight": 0.05, "log Z": 0.03}, log_evidence=0.97, warnings=["slow"])
+    save("accuracy", {"row": "Rare wells 30"}, {"runs": [good, bad]})
+    assert answers.accuracy().endswith("| Rare wells 30 | 1 of 2 | 1 | weight 0.05 | 0.03 | 1 |")
+
+
+def test_wrong_and_unfinished_runs_count_against_their_row(no_records):
+    runs = [trial(), trial(error=0.05, trained=True), trial(log_evidence=0.8, warnings=["slow"])]
+    for seed, run in enumerate(runs):
+        save("modes", {"row": "eggbox", "seed": seed}, run)
+    for row in ("eggbox", "spike"):
+        results.save("modes", {"case": {"row": row, "seed": 3}, "status": "timeout"})
+    assert answers.modes().splitlines()[2:] == [
+        "| eggbox | 1 of 4 | 1 | 0.05 (0.04) | 0.2 | 2 | 10 | 0.5 | 1 |",
+        "| spike | 0 of 1 |" + " – |" * 7,
+    ]
+
+
+def test_a_row_can_ask_more_of_the_evidence():
+    row, off = trials.Row(("any",), 2), trial(log_evidence=1.05)
+    assert row.is_right(off, [off])
+    assert not row._replace(stated_errors=3).is_right(off, [off])
+    runs = [trial(exact_log_evidence=None, log_evidence=value) for value in (1.0, 1.3)]
+    assert row._replace(agreement=0.5).is_right(runs[0], runs)
+    assert not row._replace(agreement=0.2).is_right(runs[0], runs)
+    assert not row._replace(least_log_evidence=1.1).is_right(runs[0], runs)
+
+
+def test_only_the_planets_wait_for_their_data(monkeypatch):
+    monkeypatch.delenv("EPRV3", raising=False)
+    for case in runner.cases("modes"):
+        needs = "EPRV3" if case["row"].startswith("planets") else None
+        assert runner.missing_data("modes", case) == needs

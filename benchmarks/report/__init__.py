@@ -3,17 +3,18 @@
 import re
 from pathlib import Path
 
-from benchmarks.report import figures, tables
+from benchmarks.report import answers, figures, tables
 
 ROOT = Path(__file__).parents[2]
-PAGES = (ROOT / "README.md", ROOT / "docs" / "benchmarks.md")
+PAGES = (ROOT / "README.md", *(ROOT / "docs" / f"{x}.md" for x in ("peers", "accuracy", "paper")))
 
 _BLOCK = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+_TABLES = vars(tables) | vars(answers)
 
 
 def with_tables(text: str) -> str:
-    """Each `<!-- table: name -->` block takes the text of that function in `tables`."""
-    return _BLOCK.sub(lambda match: f"{match[1]}{getattr(tables, match[2])()}\n{match[3]}", text)
+    """Each `<!-- table: name -->` block is filled by that function in `tables` or `answers`."""
+    return _BLOCK.sub(lambda match: f"{match[1]}{_TABLES[match[2]]()}\n{match[3]}", text)
 
 
 def write() -> None:

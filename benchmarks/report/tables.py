@@ -1,12 +1,12 @@
 """Markdown from the recorded runs. A block of the manual takes the function of its name."""
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from benchmarks import results, runner
 from benchmarks.report import published
+from benchmarks.report.markdown import cell, table
 from benchmarks.suites import paper as paper_suite
 from benchmarks.suites import peers as peers_suite
 
@@ -63,7 +63,7 @@ def headline() -> str:
     finishes = [ratio for ratio in ratios if not ratio.is_bound]
     for label, group in (("all targets", ratios), ("where flowMC gets there", finishes)):
         rows.append([f"geometric mean, {label}", *[""] * 4, str(_Ratio.geometric_mean(group))])
-    return _table(["Target", *METHOD_NAMES.values(), "flowMC / ours"], rows)
+    return table(["Target", *METHOD_NAMES.values(), "flowMC / ours"], rows if summary else [])
 
 
 def peers() -> str:
@@ -84,7 +84,7 @@ def peers() -> str:
         for method, name in METHOD_NAMES.items()
         if (target, method) in summary
     ]
-    return _table(["Target", "Method", *columns], rows)
+    return table(["Target", "Method", *columns], rows)
 
 
 def flows() -> str:
@@ -92,9 +92,10 @@ def flows() -> str:
     for target in peers_suite.TARGETS:
         runs = [run["diagnostics"] for run in finished("peers", method="mfm", target=target)]
         medians = (_median(runs, key) for key in ("flow_ess", "flow_acceptance_rate", *_JIT_STAGES))
-        rows.append([target, *medians, sum(bool(run["warnings"]) for run in runs)])
+        if runs:
+            rows.append([target, *medians, sum(bool(run["warnings"]) for run in runs)])
     times = ["Tracing s", "Lowering s", "XLA s", "Any of them, s"]
-    return _table(["Target", "Flow ESS", "Flow acceptance", *times, "Runs warned"], rows)
+    return table(["Target", "Flow ESS", "Flow acceptance", *times, "Runs warned"], rows)
 
 
 def defaults() -> str:
@@ -103,7 +104,7 @@ def defaults() -> str:
         [target, *(_median(finished("defaults", target=target), key) for key in keys)]
         for target in dict.fromkeys(run["target"] for run in finished("defaults"))
     ]
-    return _table(["Target", "Flow ESS", "Weight error", "Mean log density", "Seconds"], rows)
+    return table(["Target", "Flow ESS", "Weight error", "Mean log density", "Seconds"], rows)
 
 
 def paper() -> str:
@@ -114,7 +115,7 @@ def paper() -> str:
             steps = 10_000 if target in ("allen-cahn", "cox") else run["steps"]
             theirs = published.ROWS[target, steps, _variant(run)]
             cells = [
-                f"{_cell(run[key])} ({_cell(figure[0])} ± {figure[1]:.2g})" if figure else None
+                f"{cell(run[key])} ({cell(figure[0])} ± {figure[1]:.2g})" if figure else None
                 for key, figure in zip((*_QUALITY, "seconds"), theirs, strict=True)
             ]
             rows.append([target, _label(run), *cells])
@@ -122,8 +123,10 @@ def paper() -> str:
             run | {"seconds": run["adaptation_seconds"]}
             for run in finished("defaults", target=target)
         ]
-        rows.append([target, "**defaults**", *(_median(runs, k) for k in (*_QUALITY, "seconds"))])
-    return _table(["Target", "Run", "Mean log density", "KSD U", "KSD V", "MMD", "Seconds"], rows)
+        if runs:
+            medians = (_median(runs, key) for key in (*_QUALITY, "seconds"))
+            rows.append([target, "**defaults**", *medians])
+    return table(["Target", "Run", "Mean log density", "KSD U", "KSD V", "MMD", "Seconds"], rows)
 
 
 def mode_variance() -> str:
@@ -132,7 +135,7 @@ def mode_variance() -> str:
         for run in finished("paper", target="4-mode", method="paper")
         if run.get("local_steps", 10) == 10
     ]
-    return _table(["Run", "Variance within a mode", "Mean log density"], rows)
+    return table(["Run", "Variance within a mode", "Mean log density"], rows)
 
 
 def speedup() -> str:
@@ -146,7 +149,7 @@ def speedup() -> str:
             figures = [run[key] for key in ("mmd", "seconds") for run in (preset, default)]
             rows.append([target, *figures, _times(preset["seconds"] / default["seconds"])])
     header = ["Preset MMD", "Default MMD", "Preset s", "Default s", "Ratio"]
-    return _table(["Target", *header], rows)
+    return table(["Target", *header], rows)
 
 
 def pines() -> str:
@@ -163,7 +166,7 @@ def pines() -> str:
         for run in finished("paper", target="cox", method="default")
     ]
     header = ["Mean log density", "Flow acceptance", "Seconds", "Peak MB", "Warnings"]
-    return _table(["Seed", "log Z", *header], rows)
+    return table(["Seed", "log Z", *header], rows)
 
 
 def scaling() -> str:
@@ -180,7 +183,7 @@ def scaling() -> str:
         if again := run.get("second_call"):
             rows.append(["again", *sizes[1:], *(again[key] for key in costs), None])
     header = ["Training steps", "Seconds", "Compiling s", "Peak MB"]
-    return _table(["Target", "Dimension", "Chains", "Draws", *header], rows)
+    return table(["Target", "Dimension", "Chains", "Draws", *header], rows)
 
 
 def divergence() -> str:
@@ -188,13 +191,13 @@ def divergence() -> str:
     for run in finished("scaling", kind="divergence"):
         ours, autodiff = run["closed_form_seconds"], run["autodiff_seconds"]
         rows.append([run["dim"], 1e6 * ours, 1e6 * autodiff, _times(autodiff / ours)])
-    return _table(["Dimension", "Closed form, µs", "Autodiff, µs", "Ratio"], rows)
+    return table(["Dimension", "Closed form, µs", "Autodiff, µs", "Ratio"], rows)
 
 
 def discrepancies() -> str:
     runs = finished("scaling", kind="discrepancies")
     rows = [[run["draws"], run["seconds"], run["peak_rss_mb"]] for run in runs]
-    return _table(["Draws", "Seconds for KSD and MMD", "Peak MB"], rows)
+    return table(["Draws", "Seconds for KSD and MMD", "Peak MB"], rows)
 
 
 def _label(run: dict[str, Any]) -> str:
@@ -220,18 +223,3 @@ def _seconds(seconds: float | None) -> str:
 
 def _times(ratio: float) -> str:
     return f"{ratio:.1f}×"
-
-
-def _cell(value: Any) -> str:
-    if value is None or isinstance(value, str):
-        return "–" if value is None else value
-    if isinstance(value, int) or abs(value) >= 1000 or value == 0:
-        return f"{value:,.0f}"
-    if abs(value) < 0.01:
-        return f"{value:.1e}".replace("e-0", "e-")
-    return f"{value:.4g}" if abs(value) >= 50 else f"{value:.3g}"
-
-
-def _table(header: list[str], rows: Iterable[list[Any]]) -> str:
-    lines = [header, ["---"] * len(header), *([_cell(value) for value in row] for row in rows)]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
