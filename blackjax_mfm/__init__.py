@@ -3,17 +3,15 @@
 from blackjax import GenerateSamplingAPI as _Kernel
 
 from blackjax_mfm import diagnostics, flows, interop, plots, targets
-from blackjax_mfm.adaptation.api import adaptation, adaptive_mfm
-from blackjax_mfm.adaptation.fit import fit_flow
+from blackjax_mfm.adaptation import adaptation, adaptive_mfm, fit_flow
 from blackjax_mfm.base import Base, MFMWarning
-from blackjax_mfm.flows.flow import Flow
+from blackjax_mfm.flows import Flow
 from blackjax_mfm.kernels import flow_cis as _cis
 from blackjax_mfm.kernels import flow_imh as _imh
 from blackjax_mfm.kernels import flow_pcn as _pcn
 from blackjax_mfm.kernels import flow_rwmh as _rwmh
 from blackjax_mfm.kernels import mfm as _mfm
-from blackjax_mfm.sampling.api import sample
-from blackjax_mfm.sampling.result import Result
+from blackjax_mfm.sampling import Result, sample
 
 __version__ = "0.1.0"
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "blackjax_mfm"
-VERSION = 3
+VERSION = 4
 
 
 def write(
@@ -53,4 +53,4 @@ def read(path: str | os.PathLike[str], kind: str) -> tuple[dict[str, Any], dict[
         )
     if header["kind"] != kind:
         raise ValueError(f"{path} holds a {header['kind']}, not a {kind}")
-    return header["content"], arrays
+    return header["content"] | {"version": header["version"]}, arrays

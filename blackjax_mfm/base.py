@@ -6,11 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
-Scalar = Float[Array, ""]
-Vector = Float[Array, " dim"]
-Points = Float[Array, "points dim"]
+# State holds NumPy arrays on the host, where making one dispatches nothing, and JAX's in programs.
+Scalar = Float[Any, ""]
+Vector = Float[Any, " dim"]
+Points = Float[Any, "points dim"]
+Matrix = Float[Any, "dim dim"]
+Count = Int[Any, ""]
+Flag = Bool[Any, ""]
+Key = Shaped[Any, "..."]  # typed, or the raw words of one
 LogDensityFn = Callable[[PyTree], Scalar]
 HostArray = np.ndarray  # float64 on the host, where the ill-conditioned linear algebra is done
 
@@ -26,27 +31,21 @@ class Base(NamedTuple):
     sample_fn: Callable[[PRNGKeyArray], PyTree]
 
 
-def host_array(value: Any, dtype: Any) -> Any:
-    """A NumPy array for the place of a JAX one: making it dispatches and compiles nothing."""
-    return np.asarray(value, dtype)
-
-
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any of `arrays` is JAX's, else NumPy, which has nothing to compile."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def key_words(key: PRNGKeyArray | HostArray) -> list[int]:
+def key_words(key: Key) -> list[int]:
     is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
     return np.asarray(jax.random.key_data(key) if is_typed else key).tolist()
 
 
-def numpy_rng(key: PRNGKeyArray | HostArray, *stream: int) -> np.random.Generator:
+def numpy_rng(key: Key, *stream: int) -> np.random.Generator:
     """A host generator that follows from `key`; each `stream` gives an independent one."""
     return np.random.default_rng([*key_words(key), len(stream), *stream])
 
 
-def host_key(key: PRNGKeyArray | HostArray, *stream: int) -> PRNGKeyArray:
+def host_key(key: Key, *stream: int) -> Key:
     """Like `fold_in`, but on the host: nothing is compiled or dispatched. A raw Threefry key."""
-    raw: Any = numpy_rng(key, *stream).integers(2**32, size=2, dtype=np.uint32)
-    return raw
+    return numpy_rng(key, *stream).integers(2**32, size=2, dtype=np.uint32)

@@ -9,13 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from blackjax_mfm.adaptation.state import AdaptationInfo
+from blackjax_mfm.adaptation import AdaptationInfo
 from blackjax_mfm.base import HostArray, Points, Scalar, Vector
 from blackjax_mfm.checks import check_count, require
-from blackjax_mfm.flows.divergence import Field
-from blackjax_mfm.flows.flow import Flow
-from blackjax_mfm.flows.space import Space
-from blackjax_mfm.sampling.result import Result
+from blackjax_mfm.flows import Field, Flow
+from blackjax_mfm.problem import Space
+from blackjax_mfm.sampling import Result
 
 __all__ = ["history", "pairs", "transport"]
 

@@ -30,7 +30,7 @@ if __name__ == "__main__":
             cluster[0], 2, int(cluster[1]), coordinator_bind_address=cluster[0]
         )
 
-    from blackjax_mfm.adaptation.execution import Placement
+    from blackjax_mfm.runtime import Placement
 
     mesh = jax.make_mesh((jax.device_count(),), ("anything",))
     result = run(mesh=mesh, checkpoint=f"{output}.checkpoint")

@@ -3,14 +3,15 @@
 import contextlib
 import dataclasses
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from blackjax_mfm import Flow, flows
-from blackjax_mfm.adaptation.options import resolve
-from blackjax_mfm.adaptation.problem import Problem
-from blackjax_mfm.flows.marginal_field import MarginalField
+from blackjax_mfm.adaptation.job import Job
+from blackjax_mfm.adaptation.presets import resolve
+from blackjax_mfm.flows.mixture import Mixture
 from blackjax_mfm.flows.mixture_field import MixtureField
 from blackjax_mfm.flows.noncentring import NonCentring
 
@@ -27,15 +28,17 @@ def random_field(seed, dim, scale=0.1):
 def random_mixture_field(seed, dim, path=None):
     rng = np.random.default_rng(seed)
     shapes = [(3,), (3, dim), (3, dim), (3, dim, dim)]
-    arrays = (
+    weights, *arrays = (
         jnp.asarray(s * rng.normal(size=n)) for s, n in zip([1, 1, 0.3, 1], shapes, strict=True)
     )
-    return MixtureField(*arrays, path or flows.VariancePreserving(-0.5, 0.2))
+    return MixtureField(
+        Mixture(weights[:, None], *arrays), path or flows.VariancePreserving(-0.5, 0.2)
+    )
 
 
 def random_marginal_field(seed, dim, path=None):
     parts = np.random.default_rng(seed).normal(size=(3, 3, dim)) * np.c_[[1, 1, 0.3]][..., None]
-    return MarginalField(*jnp.asarray(parts), path or flows.VariancePreserving(-0.5, 0.2))
+    return MixtureField(Mixture(*jnp.asarray(parts)), path or flows.VariancePreserving(-0.5, 0.2))
 
 
 def random_whitening(seed, dim):
@@ -104,4 +107,15 @@ def recorded_compilations():
 
 
 def problem_of(logdensity_fn, position, **options):
-    return Problem.build(logdensity_fn, position, resolve(options))
+    return Job.of(logdensity_fn, position, resolve(options))
+
+
+def bumpy_logdensity(shape, x):
+    return jax.nn.logsumexp(-((x - shape[:2]) ** 2).sum(axis=1) / 4) + jnp.sin(x @ shape[2])
+
+
+@eqx.filter_jit
+def image_and_log_volume(flow, z):
+    """The volume comes from the Jacobian of the whole map, not from the flow's own integral."""
+    jacobian, x = jax.jacfwd(lambda z: (flow.forward(z)[0],) * 2, has_aux=True)(z)
+    return x, jnp.linalg.slogdet(jacobian)[1]

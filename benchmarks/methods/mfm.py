@@ -28,7 +28,7 @@ def run(problem: Problem, seed: int) -> Run:
     with mock.patch("blackjax_mfm.sampling.api.draw", timed_draw), compilation_seconds() as jit:
         result = bm.sample(jax.random.key(seed), target.logdensity_fn, np.zeros(target.dim))
     # The evidence and the checks count as setup, though no peer is asked for them.
-    seconds, measured = seconds_since_start(), result._measurements
+    seconds, measured = seconds_since_start(), result._measurements._asdict()
     return Run(
         draws=np.asarray(result.samples),
         setup_seconds=seconds - drawing[0],

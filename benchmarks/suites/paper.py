@@ -87,7 +87,7 @@ def run(case: results.Case) -> dict[str, Any]:
         record |= {
             "chain_mean_logdensity": result.sample_stats["lp"].mean(),
             "warnings": result.warnings,
-            "diagnostics": result._measurements,
+            "diagnostics": result._measurements._asdict(),
         }
     record |= {"seconds": time.perf_counter() - started, "peak_rss_mb": process.peak_rss_mb()}
     if case["method"] == "paper":
@@ -147,20 +147,21 @@ def _flow_from_exact_draws(key: Any, target: Any, options: dict[str, Any], steps
     import jax
     import numpy as np
 
-    from blackjax_mfm.adaptation import flow_matching, start
-    from blackjax_mfm.adaptation.options import resolve
-    from blackjax_mfm.adaptation.problem import Problem
+    from blackjax_mfm.adaptation import flow_matching
+    from blackjax_mfm.adaptation.job import Job
+    from blackjax_mfm.adaptation.presets import resolve
+    from blackjax_mfm.adaptation.state import Examples
     from blackjax_mfm.base import host_key
 
-    problem = Problem.build(target.logdensity_fn, np.zeros(target.dim), resolve(options))
-    state, _ = start.start(key, problem)
+    problem = Job.of(target.logdensity_fn, np.zeros(target.dim), resolve(options))
+    state, _ = problem.options.recipe.opening(key, problem)
     model, trainer, size = state.model, state.trainer, problem.ensemble_size
     batches = np.asarray(target.sample(jax.random.fold_in(key, 1), steps * size))
     for step, batch in enumerate(batches.reshape(steps, size, -1)):
         trainer = trainer._replace(rate=np.float32(1 - step / steps))
-        examples = flow_matching.Examples(batch, batch, np.int32(size))
-        context = (state.scales, *problem.field_context, problem.options, problem.eager)
-        model, trainer, _ = flow_matching.train(
+        examples = Examples(batch, batch, np.int32(size))
+        context = (state.scales, problem.field_context, problem.options, problem.eager)
+        model, trainer, _ = flow_matching.update(
             host_key(key, step), model, trainer, examples, *context
         )
     return model.frozen_flow(target.logdensity_fn, problem.space)

@@ -54,7 +54,7 @@ def _sample(
         key, started = jax.random.key(seed), time.perf_counter()
         with compilation_seconds() as compilation:
             result = bm.sample(key, logdensity_fn, np.zeros(dim), **options)
-        seconds, ess = time.perf_counter() - started, result._measurements["flow_ess"]
+        seconds, ess = time.perf_counter() - started, result._measurements.flow_ess
         quality = {"flow_ess": ess, "warnings": result.warnings}
         training_steps = int(np.isfinite(result.history.loss).sum())
         return {"seconds": seconds, **compilation, **quality, "training_steps": training_steps}

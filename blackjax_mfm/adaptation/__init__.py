@@ -1,1 +1,17 @@
-"""Tempering, preconditioning and flow matching: the paper's Algorithm 1 and its driver."""
+"""The paper's Algorithm 1: temper, move, train, freeze.
+
+A log density and options go in; chains, a flow and the tuning of `mfm` come out. `algorithm` is the
+loop, and `presets` lists its stages.
+"""
+
+from blackjax_mfm.adaptation.algorithm import advance, begin
+from blackjax_mfm.adaptation.api import adaptation, adaptive_mfm, parameters_of
+from blackjax_mfm.adaptation.existing_draws import fit_flow
+from blackjax_mfm.adaptation.flow_matching import new_trainer
+from blackjax_mfm.adaptation.host_flow import HostFlow, Weighed
+from blackjax_mfm.adaptation.job import Job, Turn
+from blackjax_mfm.adaptation.model import Model
+from blackjax_mfm.adaptation.moves import flow_moves, local_moves
+from blackjax_mfm.adaptation.presets import resolve
+from blackjax_mfm.adaptation.shaping import with_scales_of_chains
+from blackjax_mfm.adaptation.state import AdaptationInfo, Phase, Tuning, Warmup

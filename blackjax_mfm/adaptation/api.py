@@ -13,20 +13,26 @@ from blackjax.adaptation.base import AdaptationResults
 from blackjax.base import AdaptationAlgorithm
 from jaxtyping import PRNGKeyArray, PyTree
 
-from blackjax_mfm.adaptation import algorithm, warmup
-from blackjax_mfm.adaptation.execution import Eager, Placement, Traced
-from blackjax_mfm.adaptation.options import resolve
-from blackjax_mfm.adaptation.probe import HostFlow
-from blackjax_mfm.adaptation.problem import Problem
-from blackjax_mfm.adaptation.start import start
-from blackjax_mfm.adaptation.state import AdaptationInfo, AdaptationState
+from blackjax_mfm.adaptation import algorithm
+from blackjax_mfm.adaptation.algorithm import advance, begin
+from blackjax_mfm.adaptation.host_flow import HostFlow
+from blackjax_mfm.adaptation.job import Job, Turn
+from blackjax_mfm.adaptation.presets import resolve
+from blackjax_mfm.adaptation.reviews import fit_final_solver, with_skipped_solver
+from blackjax_mfm.adaptation.state import AdaptationInfo, AdaptationState, Warmup
 from blackjax_mfm.base import LogDensityFn, MFMWarning, Points, host_key, numpy_rng
-from blackjax_mfm.checks import check_count, check_key
-from blackjax_mfm.diagnostics.advice import unfinished_tempering
-from blackjax_mfm.flows.space import as_floats
-from blackjax_mfm.kernels import state as flow_state
-from blackjax_mfm.problem.guard import Differentiable
-from blackjax_mfm.runtime.settings import own_settings, sparing_blas, with_typed_key
+from blackjax_mfm.checks import check_key
+from blackjax_mfm.diagnostics import unfinished_tempering
+from blackjax_mfm.kernels import FlowState, init_state
+from blackjax_mfm.problem import Differentiable, as_floats
+from blackjax_mfm.runtime import (
+    Eager,
+    Placement,
+    Traced,
+    own_settings,
+    sparing_blas,
+    with_typed_key,
+)
 
 
 def adaptation(
@@ -45,24 +51,22 @@ def adaptation(
         rng_key: PRNGKeyArray, position: PyTree = None, num_steps: int | None = None
     ) -> tuple[AdaptationResults, AdaptationInfo]:
         check_key(rng_key)
-        if num_steps is not None:
-            check_count("num_steps", num_steps)
         if position is None and settings.initial_positions is not None:
             position = _first(settings.initial_positions)
-        problem = Problem.build(logdensity_fn, position, settings)
-        with sparing_blas(problem.space.dim):
-            progress = warmup.begin(rng_key, problem)
+        job = Job.of(logdensity_fn, position, settings, num_steps)
+        with sparing_blas(job.space.dim):
+            progress = begin(rng_key, job)
             while not progress.is_done:
-                progress = warmup.advance(progress, problem, num_steps)
+                progress = advance(progress, job)
         for message in unfinished_tempering(float(progress.reached_temperature)):
             warnings.warn(message, MFMWarning, stacklevel=3)
         # Resampling leaves relatives side by side, so a subset is taken at random.
-        rows = numpy_rng(progress.key, 3).permutation(problem.ensemble_size)[: settings.num_chains]
+        rows = numpy_rng(progress.key, 3).permutation(job.ensemble_size)[: settings.num_chains]
         positions = np.asarray(progress.state.chains.position)[rows]
         state = jax.device_put(
-            Eager().run(_user_states, problem.density, problem.placement.batch_size, positions)
+            Eager().run(_user_states, job.density, job.placement.batch_size, positions)
         )
-        results = AdaptationResults(state, parameters_of(progress, problem)())
+        results = AdaptationResults(state, parameters_of(progress, job)())
         return results, jax.device_put(progress.history)
 
     return AdaptationAlgorithm(run)
@@ -84,26 +88,26 @@ def adaptive_mfm(logdensity_fn: LogDensityFn, **options: Any) -> AdaptiveAlgorit
     The chains are adapting, so they are not draws from the target.
     """
     resolve(options)
-    problems: dict[Any, Problem] = {}
+    jobs: dict[Any, Job] = {}
     hosts = []  # earlier states still call theirs
 
     def signature(state: AdaptationState) -> Any:
         return jax.tree.structure(state.densities), jnp.shape(state.chains.position)
 
-    def problem_of(state: AdaptationState) -> Problem:
-        if signature(state) not in problems:
+    def job_of(state: AdaptationState) -> Job:
+        if signature(state) not in jobs:
             raise ValueError("state must come from this algorithm's own init")
         density, base = state.densities
-        return replace(problems[signature(state)], density=density, base_density=base)
+        return replace(jobs[signature(state)], density=density, base_density=base)
 
     @own_settings()
     def init(positions: PyTree, rng_key: PRNGKeyArray | None = None) -> AdaptationState:
         settings = resolve(options | {"initial_positions": positions}, exact_ensemble=True)
-        problem = Problem.build(logdensity_fn, _first(positions), settings)
-        state, _ = start(jax.random.key(0) if rng_key is None else rng_key, problem)
-        state = replace(state, densities=(problem.density, problem.base_density))
-        problems[signature(state)] = problem
-        hosts.append(problem.host)
+        job = Job.of(logdensity_fn, _first(positions), settings)
+        state, _ = settings.recipe.opening(jax.random.key(0) if rng_key is None else rng_key, job)
+        state = replace(state, densities=(job.density, job.base_density))
+        jobs[signature(state)] = job
+        hosts.append(job.host)
         return jax.device_put(state)
 
     @with_typed_key
@@ -113,38 +117,38 @@ def adaptive_mfm(logdensity_fn: LogDensityFn, **options: Any) -> AdaptiveAlgorit
         rng_key: PRNGKeyArray, state: AdaptationState
     ) -> tuple[AdaptationState, AdaptationInfo]:
         bare = replace(state, densities=None)
-        stepped = algorithm.step(rng_key, bare, problem_of(state), Traced())
+        stepped = algorithm.step(bare, Turn(rng_key, job_of(state), Traced()))
         stepped = jax.tree.map(lambda new, old: new.astype(old.dtype), stepped, bare)
         return replace(stepped, densities=state.densities), stepped.info
 
     @own_settings()
     def parameters(state: AdaptationState) -> dict[str, Any]:
-        problem = problem_of(state)
+        job = job_of(state)
         bare = jax.device_get(replace(state, densities=None))
-        run = warmup.wrap(host_key(bare.seed, 0), bare, 0)
-        return parameters_of(warmup.with_final_solver(run, problem), problem)()
+        run = Warmup.of(host_key(bare.seed, 0), bare)
+        return parameters_of(fit_final_solver(run, job), job)()
 
     return AdaptiveAlgorithm(init, step, parameters)
 
 
-def parameters_of(run: warmup.Warmup, problem: Problem) -> Callable[[], dict[str, Any]]:
+def parameters_of(run: Warmup, job: Job) -> Callable[[], dict[str, Any]]:
     """Makes the keyword arguments of `mfm`. It keeps the user's data only if the field does."""
     options, model, tuning, space = (
-        problem.options,
+        job.options,
         run.state.model,
         run.state.tuning,
-        problem.space,
+        job.space,
     )
-    logdensity_fn = problem.logdensity_fn if options.field == "score" else None
+    logdensity_fn = job.logdensity_fn if options.field == "score" else None
     chosen = {name: getattr(options, name) for name in ("local_kernel", "flow_kernel")}
     chosen["gradient"] = None if options.gradient == "auto" else options.gradient
     # Without the mesh, since only one of several processes may be asking.
-    skipped = HostFlow.of(model, problem.without_mesh()) if problem.takes_shortcut(model) else None
+    skipped = HostFlow.of(model, job.without_mesh()) if job.takes_shortcut(model) else None
     key = run.key
 
     def parameters() -> dict[str, Any]:
         # The shortcut left the solver unfitted, and a user's kernels always solve.
-        final = model if skipped is None else warmup.with_skipped_solver(key, skipped)
+        final = model if skipped is None else with_skipped_solver(key, skipped)
         return {
             **jax.device_put(tuning)._asdict(),
             "num_local_steps": int(tuning.num_local_steps),
@@ -159,10 +163,8 @@ def _first(ensemble: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[0], as_floats(ensemble, "initial_positions"))
 
 
-def _user_states(density: Any, batch_size: int, coordinates: Points) -> flow_state.FlowState:
-    def state_at(point: Any) -> flow_state.FlowState:
-        return flow_state.init(
-            density.space.constrain(point)[0], Differentiable(density.in_user_space)
-        )
+def _user_states(density: Any, batch_size: int, coordinates: Points) -> FlowState:
+    def state_at(point: Any) -> FlowState:
+        return init_state(density.space.constrain(point)[0], Differentiable(density.in_user_space))
 
     return Placement(None, batch_size).map(state_at, coordinates)

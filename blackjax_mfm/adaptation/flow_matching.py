@@ -1,53 +1,25 @@
 """Flow-matching updates from a buffer of draws."""
 
-import dataclasses
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from blackjax_mfm.adaptation.execution import Placement, Runner, effort
 from blackjax_mfm.adaptation.model import Model
-from blackjax_mfm.adaptation.options import Options, Recipe
-from blackjax_mfm.base import Points, Scalar, Vector
-from blackjax_mfm.problem.density import FlatDensity
+from blackjax_mfm.adaptation.options import Options, Training
+from blackjax_mfm.adaptation.state import Examples, Trainer
+from blackjax_mfm.base import Key, Points, Scalar
+from blackjax_mfm.fitting import Scales
+from blackjax_mfm.problem import FlatDensity
+from blackjax_mfm.runtime import Eager, Placement, Runner, effort
 
 _LEAST_VARIANCE = 0.02  # keeps very narrow regions from taking over the loss
+_EARLY_MEMORY = 9  # at first, the average spans the last tenth of the updates
 _TIMES, _PAIRS = 16, 8  # a batch is this many times, each with this many antithetic pairs
-
-
-class Trainer(NamedTuple):
-    """`weights` are the optimiser's; the model's are their running average."""
-
-    weights: list[Any]
-    optimizer_state: optax.OptState
-    num_updates: Int[Array, ""]
-    rate: Scalar  # multiplies the optimiser's updates
-
-
-class Scales(NamedTuple):
-    """Along each of `axes`, the variance within modes and whether the score can be used."""
-
-    variance: Vector
-    score_weight: Vector
-    axes: Float[Array, "dim dim"] | None  # None: the white coordinates themselves
-
-    def along_axes(self, vectors: Array) -> Array:
-        return vectors if self.axes is None else vectors @ self.axes
-
-    def from_axes(self, vectors: Array) -> Array:
-        return vectors if self.axes is None else vectors @ self.axes.T
-
-
-class Examples(NamedTuple):
-    """The first `num_filled` rows are filled."""
-
-    positions: Points
-    scores: Points
-    num_filled: Int[Array, ""]
 
 
 class Batch(NamedTuple):
@@ -57,26 +29,33 @@ class Batch(NamedTuple):
     emphasis: Float[Array, "times dim"]
 
 
-def train(
-    key: PRNGKeyArray,
+def new_trainer(model: Model, options: Options) -> Trainer:
+    state = Eager().run(_optimizer_state, options.optimizer, model.weights)
+    return Trainer(model.weights, state, np.int32(0), np.ones((), model.whitening.mean.dtype))
+
+
+def _optimizer_state(optimizer: optax.GradientTransformation, weights: list[Any]) -> Any:
+    return optimizer.init(weights)
+
+
+def update(
+    key: Key,
     model: Model,
     trainer: Trainer,
     examples: Examples,
     scales: Scales,
-    density: FlatDensity | None,
-    placement: Placement,
+    context: tuple[FlatDensity | None, Placement],
     options: Options,
     runner: Runner,
 ) -> tuple[Model, Trainer, Scalar]:
     """One step's updates, and their mean loss."""
-    model = dataclasses.replace(model, is_trained=model.is_trained | True)
-    batches = runner.run(_draw_batches, key, model.pruned(), examples, scales, options.recipe)
-    settings = (density, placement, options.optimizer, options.recipe)
+    fitted, training = replace(model, network=None).pruned(), options.recipe.training
+    batches = runner.run(_draw_batches, key, fitted, examples, scales, training)
     # The batches have the fitted fields taken off already.
-    learner = dataclasses.replace(model, mixture=None, marginals=None)
+    learner = replace(model.with_weights(model.weights), mixture=None, marginals=None)
+    settings = (*context, options.optimizer, training)
     weights, trainer, loss = runner.run(_descend, learner, trainer, batches, scales, *settings)
-    network = dataclasses.replace(model.network, weights=weights)
-    return dataclasses.replace(model, network=network), trainer, loss
+    return model.with_weights(weights), trainer, loss
 
 
 @effort("high")
@@ -88,9 +67,9 @@ def _descend(
     density: FlatDensity | None,
     placement: Placement,
     optimizer: optax.GradientTransformation,
-    recipe: Recipe,
+    training: Training,
 ) -> tuple[list[Any], Trainer, Scalar]:
-    def update(carry: tuple[Any, Trainer], batch: Batch) -> tuple[tuple[Any, Trainer], Scalar]:
+    def descend(carry: tuple[Any, Trainer], batch: Batch) -> tuple[tuple[Any, Trainer], Scalar]:
         average, (weights, optimizer_state, count, rate) = carry
         batch = placement.split(batch)
         loss, gradient = jax.value_and_grad(_loss)(weights, model, density, batch, scales)
@@ -98,21 +77,20 @@ def _descend(
         gradient = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), gradient)
         changes, optimizer_state = optimizer.update(gradient, optimizer_state, weights)
         weights = optax.apply_updates(weights, optax.tree.scale(rate, changes))
-        memory = jnp.minimum(recipe.averaging, count / (count + 9)).astype(rate.dtype)
+        memory = jnp.minimum(training.averaging, count / (count + _EARLY_MEMORY)).astype(rate.dtype)
         average = optax.tree.cast_like(
             optax.incremental_update(weights, average, 1 - memory), average
         )
         return (average, Trainer(weights, optimizer_state, count + 1, rate)), loss
 
-    (average, trainer), losses = jax.lax.scan(update, (model.network.weights, trainer), batches)
+    (average, trainer), losses = jax.lax.scan(descend, (model.weights, trainer), batches)
     return average, trainer, losses.mean()
 
 
 def _loss(
     weights: list[Any], model: Model, density: FlatDensity | None, batch: Batch, scales: Scales
 ) -> Scalar:
-    model = dataclasses.replace(model, network=dataclasses.replace(model.network, weights=weights))
-    field = model.network_field(density, model.flat_space)
+    field = model.with_weights(weights).fields(density, model.flat_space)[-1].field
     predicted = jax.vmap(jax.vmap(field, (None, 0)))(batch.times, batch.points)
     errors = scales.along_axes(predicted - batch.velocities)
     return jnp.sum(batch.emphasis[:, None] * errors**2, axis=-1).mean()
@@ -120,23 +98,23 @@ def _loss(
 
 @effort("medium")
 def _draw_batches(
-    key: PRNGKeyArray, model: Model, examples: Examples, scales: Scales, recipe: Recipe
+    key: PRNGKeyArray, model: Model, examples: Examples, scales: Scales, training: Training
 ) -> Batch:
-    keys = jax.random.split(jax.random.fold_in(key, 3), recipe.updates_per_step)
-    return jax.vmap(lambda k: _draw_batch(k, model, examples, scales, recipe))(keys)
+    keys = jax.random.split(jax.random.fold_in(key, 3), training.updates_per_step)
+    return jax.vmap(lambda k: _draw_batch(k, model, examples, scales, training))(keys)
 
 
 def _draw_batch(
-    key: PRNGKeyArray, model: Model, examples: Examples, scales: Scales, recipe: Recipe
+    key: PRNGKeyArray, model: Model, examples: Examples, scales: Scales, training: Training
 ) -> Batch:
     """Points on the path, and the velocity there that the fitted fields leave to the network."""
     uniform_key, noise_key = jax.random.split(key)
     (size, dim), dtype = examples.positions.shape, examples.positions.dtype
-    shape = (_TIMES, _PAIRS) if recipe.reduces_variance else (size, 1)
+    shape = (_TIMES, _PAIRS) if training.reduces_variance else (size, 1)
     uniforms = jax.random.uniform(uniform_key, (shape[0], shape[1] + 1), dtype)
     reference = jax.random.normal(noise_key, (*shape, dim), dtype)
     times, rows = uniforms[:, 0], jnp.arange(size)[:, None]
-    if recipe.reduces_variance:
+    if training.reduces_variance:
         times = (times + jnp.arange(_TIMES, dtype=dtype)) / _TIMES
         filled = examples.num_filled
         rows = jnp.minimum((uniforms[:, 1:] * filled).astype(int), filled - 1)
@@ -146,11 +124,11 @@ def _draw_batch(
         scores = jax.vmap(model.whitening.whiten_score)(data, scores)
         data, _ = jax.vmap(model.whitening.whiten)(data)
         emphasis = jnp.ones(dim, dtype)
-        if recipe.reduces_variance:
+        if training.reduces_variance:
             reference = np.array([1, -1], dtype)[:, None, None] * reference
         points = signal * data + noise * reference
         velocities = signal_rate * data + noise_rate * reference
-        if recipe.reduces_variance:
+        if training.reduces_variance:
             # Given the point, this control has mean zero (Stein's identity). Its multiple
             # cancels all the noise in the target that comes from within a Gaussian mode.
             control = scales.along_axes(signal * reference + noise * scores)
@@ -160,7 +138,7 @@ def _draw_batch(
             # An error matters in proportion to the width of what it displaces.
             emphasis = (signal**2 + noise**2) / (width + signal**2 * _LEAST_VARIANCE)
         points, velocities = points.reshape(-1, dim), velocities.reshape(-1, dim)
-        for field in model.fitted_fields():
+        for field in model.fields(None, model.flat_space):
             velocities -= jax.vmap(field, (None, 0))(time, points)
         return Batch(time, points, velocities, emphasis)
 

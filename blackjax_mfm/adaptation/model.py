@@ -1,31 +1,39 @@
 """The flow while it is being fitted: arrays of fixed shape, so that nothing recompiles."""
 
-import dataclasses
-import math
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
-from blackjax_mfm.adaptation import noncentring_fit
-from blackjax_mfm.adaptation.execution import combine, partition
-from blackjax_mfm.adaptation.marginals import MARGINAL_COMPONENTS
 from blackjax_mfm.adaptation.options import Options
-from blackjax_mfm.base import HostArray, LogDensityFn, Scalar, Vector, host_array
-from blackjax_mfm.flows.closed_form_field import ClosedFormField
-from blackjax_mfm.flows.divergence import Divergence, Dynamics, Field, dynamics_of
-from blackjax_mfm.flows.flow import Flow
-from blackjax_mfm.flows.marginal_field import MarginalField
-from blackjax_mfm.flows.mixture_field import MixtureField
-from blackjax_mfm.flows.noncentring import NonCentring
-from blackjax_mfm.flows.paths import AbstractPath, VariancePreserving
-from blackjax_mfm.flows.score_field import ScoreField, WhiteDensity
-from blackjax_mfm.flows.solvers import AbstractSolver, FixedSteps
-from blackjax_mfm.flows.space import Space
-from blackjax_mfm.flows.whitening import Whitening
+from blackjax_mfm.base import Count, Flag, HostArray, Key, LogDensityFn, Scalar, Vector
+from blackjax_mfm.fitting import NONCENTRING_MAX_DIM, Law, standard_marginals
+from blackjax_mfm.flows import (
+    AbstractPath,
+    AbstractSolver,
+    ClosedFormField,
+    Divergence,
+    Dynamics,
+    Field,
+    FixedSteps,
+    Flow,
+    Mixture,
+    MixtureField,
+    NonCentring,
+    ScoreField,
+    VariancePreserving,
+    WhiteDensity,
+    Whitening,
+    dynamics_of,
+)
+from blackjax_mfm.problem import Space
+from blackjax_mfm.runtime import combine, partition
+
+_WIDTHS = 64, 128  # of the network: narrower saves little, and wider costs more than it learns
+_FIRST_SOLVER_STEPS = 8  # until their error is measured
 
 
 class Network(eqx.Module):
@@ -36,7 +44,7 @@ class Network(eqx.Module):
     skeleton: Any = eqx.field(static=True)
 
     @classmethod
-    def of(cls, field: Field | None) -> "Network":
+    def of(cls, field: Field) -> "Network":
         arrays, skeleton = partition(field)
         weights, buffers = eqx.partition(arrays, eqx.is_inexact_array)
         return cls(weights, buffers, skeleton)
@@ -44,15 +52,15 @@ class Network(eqx.Module):
     def field(self, white_density: WhiteDensity | None) -> Field:
         field = combine(eqx.combine(self.weights, self.buffers), self.skeleton)
         if isinstance(field, ScoreField) and field.logdensity_fn is None:
-            return dataclasses.replace(field, logdensity_fn=white_density)
+            return replace(field, logdensity_fn=white_density)
         return field
 
 
 class Switched(eqx.Module):
     """A field that is zero, and costs nothing, while it is off."""
 
-    field: Field
-    is_on: Bool[Array, ""]
+    field: Any
+    is_on: Flag
 
     def __call__(self, time: Scalar, x: Vector) -> Vector:
         return jax.lax.cond(
@@ -72,127 +80,134 @@ class Switched(eqx.Module):
 
 
 class Model(eqx.Module):
-    """The first `num_components` of the mixture are real; the rest have no weight.
-
-    Marginals are used in place of the mixture, never with it.
-    """
+    """The mixture is padded to a fixed size. Marginals are used in its place, never with it."""
 
     whitening: Whitening
     path: AbstractPath
-    mixture: MixtureField | None
-    num_components: Int[Array, ""]
-    marginals: MarginalField | None
-    uses_marginals: Bool[Array, ""]
-    network: Network
-    is_trained: Bool[Array, ""]
-    solver_steps: Int[Array, ""]
+    mixture: Switched | None
+    marginals: Switched | None
+    network: Switched | None  # on once it is trained
+    solver_steps: Count
     solver: AbstractSolver | None = eqx.field(static=True)  # None: `solver_steps` fixed steps
     divergence: Divergence = eqx.field(static=True)
 
     @classmethod
-    def create(cls, key: PRNGKeyArray, space: Space, options: Options, capacity: int) -> "Model":
-        dim, dtype = space.dim, space.dtype
-        field: Any = options.field
-        if isinstance(field, str):
-            arguments: Any = (None, dim) if field == "score" else (dim,)
-            create: Any = ScoreField.create if field == "score" else ClosedFormField.create
-            field = create(
-                key, *arguments, options.field_width or min(max(2 * dim, 64), 128), dtype
-            )
+    def create(cls, key: Key, space: Space, options: Options, capacity: int) -> "Model":
+        dim, dtype, field = space.dim, space.dtype, options.field
+        width = options.field_width or int(np.clip(2 * dim, *_WIDTHS))
+        if field == "score":
+            field = ScoreField.create(key, None, dim, width, dtype)  # type: ignore[arg-type]
+        elif field == "closed_form":
+            field = ClosedFormField.create(key, dim, width, dtype)
         else:
             _check_field(field, space)
         path = jax.tree.map(lambda x: np.asarray(x, dtype), options.path or VariancePreserving())
-        zeros: Any = np.zeros((capacity + 1, dim), dtype)
-        unit: Any = np.eye(dim, dtype=dtype)
-        dense = options.whitening in ("auto", "dense")
-        learns_scales = options.whitening == "auto" and 1 < dim <= noncentring_fit.MAX_DIM
+        zeros, unit = np.zeros(dim, dtype), np.eye(dim, dtype=dtype)
+        learns_scales = options.whitening == "auto" and 1 < dim <= NONCENTRING_MAX_DIM
         layer = NonCentring.identity(dim, dtype) if learns_scales else None
-        whitening = Whitening(zeros[0], zeros[0], unit if dense else None, layer)
-        mixture = marginals = None
-        if capacity:
-            axes: Any = np.tile(unit, (capacity, 1, 1))
-            mixture = MixtureField(zeros[1:, 0], zeros[1:], zeros[1:], axes, path)
-            blank: Any = np.zeros((MARGINAL_COMPONENTS, dim), dtype)
-            marginals = MarginalField(blank - math.log(len(blank)), blank, blank, path)
+        root = unit if options.whitening in ("auto", "dense") else None
         fixed = options.solver if isinstance(options.solver, FixedSteps) else None
         return cls(
-            whitening=whitening,
+            whitening=Whitening(zeros, zeros, root, layer),
             path=path,
-            mixture=mixture,
-            num_components=host_array(0, np.int32),
-            marginals=marginals,
-            uses_marginals=host_array(False, bool),
-            network=Network.of(field),
-            is_trained=host_array(False, bool),
-            solver_steps=host_array(fixed.num_steps if fixed else 8, np.int32),
+            mixture=None,
+            marginals=None,
+            network=Switched(Network.of(field), np.False_),
+            solver_steps=np.int32(fixed.num_steps if fixed else _FIRST_SOLVER_STEPS),
             solver=None if fixed else options.solver,
             divergence=options.divergence,
+        ).with_mixture(Mixture.standard(dim), capacity)
+
+    @property
+    def capacity(self) -> int:
+        return self.mixture.field.mixture.size if self.mixture else 0
+
+    @property
+    def weights(self) -> list[Any]:
+        return self.network.field.weights if self.network else []
+
+    @property
+    def has_field(self) -> Flag:
+        """A Gaussian has no ODE to solve."""
+        return sum(part.is_on for part in self._parts.values() if part) > 0
+
+    def pruned(self) -> "Model":
+        """Without the parts that are off. Under a caller's `jit` none is known to be."""
+
+        def if_on(part: Switched | None) -> Any:
+            return part if part and (isinstance(part.is_on, jax.Array) or part.is_on) else None
+
+        return replace(self, **{name: if_on(part) for name, part in self._parts.items()})
+
+    def fitted_mixture(self) -> Mixture:
+        """The mixture or marginals in use, on the host and without padding."""
+        model = self.pruned()
+        if (part := model.marginals or model.mixture) is None:
+            return Mixture.standard(len(self.whitening.mean)).astype(self.whitening.mean.dtype)
+        return jax.tree.map(np.asarray, part.field.mixture).unpadded()
+
+    def law(self) -> Law:
+        return Law.of(self.whitening, self.fitted_mixture().astype(float))
+
+    def with_mixture(self, mixture: Mixture, capacity: int | None = None) -> "Model":
+        if not (capacity := capacity or self.capacity):
+            return self
+        dim, dtype = len(self.whitening.mean), self.whitening.mean.dtype
+        is_full = mixture.size > 1 and not mixture.is_marginals
+        full = mixture if is_full else replace(Mixture.standard(dim), axes=np.eye(dim)[None])
+        marginals = mixture if mixture.is_marginals else standard_marginals(dim)
+
+        def part(mixture: Mixture, is_on: bool) -> Switched:
+            return Switched(MixtureField(mixture.astype(dtype), self.path), np.bool_(is_on))
+
+        return replace(
+            self,
+            mixture=part(full.padded(capacity), is_full),
+            marginals=part(marginals, mixture.is_marginals),
+        )
+
+    def with_weights(self, weights: list[Any], is_trained: Flag = np.True_) -> "Model":
+        assert self.network
+        return replace(
+            self, network=Switched(replace(self.network.field, weights=weights), is_trained)
         )
 
     def along(self, axes: HostArray) -> "Model":
         """With a whitening that keeps to the columns of `axes`."""
         scale, mean = np.linalg.norm(axes, axis=1), self.whitening.mean
-        parts: Any = [part.astype(mean.dtype) for part in (np.log(scale), axes / scale[:, None])]
-        return dataclasses.replace(self, whitening=Whitening(mean, parts[0], axes=parts[1]))
+        log_scale, axes = (x.astype(mean.dtype) for x in (np.log(scale), axes / scale[:, None]))
+        return replace(self, whitening=Whitening(mean, log_scale, axes=axes))
 
     @property
     def flat_space(self) -> Space:
         return Space.of(np.zeros(self.whitening.mean.shape, self.whitening.mean.dtype))
 
-    def network_field(self, logdensity_fn: LogDensityFn | None, space: Space) -> Field:
-        density = logdensity_fn and WhiteDensity(logdensity_fn, space, self.whitening)
-        return self.network.field(density or None)
-
-    @property
-    def is_known_untrained(self) -> bool:
-        """Under a caller's `jit` it cannot be known."""
-        return not (isinstance(self.is_trained, jax.Array) or self.is_trained)
-
-    @property
-    def has_field(self) -> Bool[Array, ""]:
-        """A Gaussian has no ODE to solve."""
-        return self.is_trained | self.uses_marginals | (self.num_components > 0)
-
-    def pruned(self) -> "Model":
-        """Without the parts that are known to be off, and so need not be compiled."""
-        if isinstance(self.is_trained, jax.Array):
-            return self
-        return dataclasses.replace(
-            self,
-            mixture=self.mixture if self.num_components else None,
-            marginals=self.marginals if self.uses_marginals else None,
-            network=self.network if self.is_trained else Network.of(None),
-        )
-
-    def fitted_fields(self) -> list[Switched]:
-        """The parts of the velocity that are not trained."""
-        parts = (self.mixture, self.num_components > 0), (self.marginals, self.uses_marginals)
-        return [Switched(field, is_on) for field, is_on in parts if field is not None]
-
-    def real_mixture(self) -> MixtureField | None:
-        """The mixture without its padding, on the host."""
-        if not self.num_components:
-            return None
-        return jax.tree.map(
-            lambda x: np.asarray(x)[: self.num_components] if np.ndim(x) else x, self.mixture
-        )
+    def fields(self, logdensity_fn: LogDensityFn | None, space: Space) -> list[Switched]:
+        """The terms of the velocity, the network last."""
+        network = self.network
+        if network:
+            density = WhiteDensity(logdensity_fn, space, self.whitening) if logdensity_fn else None
+            network = Switched(network.field.field(density), network.is_on)
+        return [part for part in (self.mixture, self.marginals, network) if part]
 
     def flow(self, logdensity_fn: LogDensityFn | None) -> Flow:
         """The flow for compiled programs, with its parts switched at run time."""
-        space, fields = self.flat_space, self.fitted_fields()
-        if (network := self.network_field(logdensity_fn, space)) is not None:
-            fields.append(Switched(network, self.is_trained))
+        fields = tuple(self.fields(logdensity_fn, self.flat_space))
         solver = self.solver or FixedSteps(self.solver_steps * self.has_field)
-        return Flow(space, self.whitening, tuple(fields), solver, self.divergence)
+        return Flow(self.flat_space, self.whitening, fields, solver, self.divergence)
 
     def frozen_flow(self, logdensity_fn: LogDensityFn | None, space: Space) -> Flow:
-        """The same flow for users, without the parts that are off."""
-        model = self.pruned()
-        parts = model.real_mixture(), model.marginals, model.network_field(logdensity_fn, space)
-        fields = tuple(part for part in parts if part is not None)
+        """The same flow for users, without padding or the parts that are off."""
+        mixture = self.fitted_mixture()
+        model = self.with_mixture(mixture, mixture.size).pruned()
+        fields = tuple(part.field for part in model.fields(logdensity_fn, space))
         solver = self.solver or FixedSteps(int(self.solver_steps))
         flow = Flow(space, self.whitening.pruned(), fields, solver, self.divergence)
         return jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, flow)
+
+    @property
+    def _parts(self) -> dict[str, Any]:
+        return {"mixture": self.mixture, "marginals": self.marginals, "network": self.network}
 
 
 def _check_field(field: Field, space: Space) -> None:

@@ -1,6 +1,7 @@
-"""The two halves of `mfm` over a flat ensemble, compiled once for every phase of a run."""
+"""Move: the two halves of `mfm` over a flat ensemble, compiled once for every phase of a run."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,77 +10,105 @@ import numpy as np
 from blackjax.mcmc.mala import MALAState
 from jaxtyping import PRNGKeyArray
 
-from blackjax_mfm.adaptation.execution import Placement, Runner, Traced, effort
+from blackjax_mfm.adaptation.host_flow import HostFlow
+from blackjax_mfm.adaptation.job import Turn
 from blackjax_mfm.adaptation.model import Model
-from blackjax_mfm.adaptation.probe import HostFlow
-from blackjax_mfm.adaptation.problem import Problem
-from blackjax_mfm.adaptation.state import AdaptationState, Tuning
-from blackjax_mfm.adaptation.tempering import Tempered
-from blackjax_mfm.base import HostArray, Points, numpy_rng
-from blackjax_mfm.kernels import metropolis, mfm
-from blackjax_mfm.kernels.flow_pcn import crank_nicolson
-from blackjax_mfm.kernels.local import LocalInfo, LocalKernel, run_local_steps
-from blackjax_mfm.kernels.state import FlowInfo, FlowState, Preimage
-from blackjax_mfm.problem.evaluator import Evaluated, evaluate_batch, with_guards
-from blackjax_mfm.problem.guard import Differentiable
+from blackjax_mfm.adaptation.state import Phase, State, Tuning
+from blackjax_mfm.adaptation.tempering import Tempered, tempered
+from blackjax_mfm.base import Flag, HostArray, numpy_rng
+from blackjax_mfm.kernels import (
+    FlowInfo,
+    FlowKernel,
+    FlowState,
+    LocalInfo,
+    LocalKernel,
+    Preimage,
+    crank_nicolson,
+    flow_move,
+    flow_outcome,
+    reference_move,
+    run_local_steps,
+)
+from blackjax_mfm.problem import Differentiable, evaluate_batch, with_guards
+from blackjax_mfm.runtime import Placement, Traced, effort
+
+_STAGE_STEPS = 8, 16  # local steps at each temperature; MALA slows as the cube root of dim
+_FLOW_ACCEPTANCE = 0.25  # below this, the flow move shortens its step
+_FLOW_STEP_SIZES = 0.01, 1
+_GAIN = 4  # a step size changes by this to the power of the surplus in acceptance
 
 
-@dataclass(frozen=True)
-class Mover:
-    problem: Problem
-    runner: Runner
+def is_flow_turn(state: State) -> Flag:
+    return state.num_steps % (state.tuning.num_local_steps + 1) == 0
 
-    def density(self, state: AdaptationState) -> Tempered:
-        base = state.base or self.problem.base_density
-        return Tempered(self.problem.density, base, state.temperature)
 
-    def locally(self, key: PRNGKeyArray, state: AdaptationState) -> tuple[MALAState, LocalInfo]:
-        kernel = _function_of(self.problem.options.local_kernel)
-        return self.runner.run(_local_moves, key, *self._arguments(state), kernel)
+def is_local_turn(state: State) -> Flag:
+    return ~is_flow_turn(state)
 
-    def evaluate(self, points: Points | HostArray) -> Evaluated:
-        return self.runner.run(evaluate_batch, self.problem.density, self.problem.placement, points)
 
-    def by_flow(self, key: PRNGKeyArray, state: AdaptationState) -> tuple[MALAState, FlowInfo]:
-        options = self.problem.options
-        kernel = _function_of(options.flow_kernel)
-        if kernel is None and options.divergence != "hutchinson":
-            if not isinstance(self.runner, Traced):
-                with np.errstate(all="ignore"):
-                    return self._from_host(key, state)
-        return self.runner.run(
-            _flow_moves, key, *self._arguments(state), kernel, state.model.pruned()
-        )
+def move_locally(state: State, turn: Turn, *, acceptance: float, count: int = 0) -> State:
+    """Take `count` steps, or else the tuned number, and steer their size towards `acceptance`."""
+    tuning, steps = state.tuning, state.tuning.num_local_steps
+    # While tempering there are no flow moves, so local steps do all the mixing.
+    stage_steps = int(np.clip(4 * state.space.dim ** (1 / 3), *_STAGE_STEPS))
+    steps = steps + (stage_steps - steps).clip(min=0) * Phase.TEMPERING.is_current(state)
+    steps = steps.clip(max=count) if count else steps
+    chains, info = local_moves(replace(state, tuning=tuning._replace(num_local_steps=steps)), turn)
+    rate = info.acceptance_rate.mean()
+    if turn.job.options.step_size is None:
+        step_size = tuning.step_size * _GAIN ** (rate - acceptance)
+        tuning = tuning._replace(step_size=step_size.clip(1e-30, 1e30))
+    state = replace(state, chains=chains, tuning=tuning)
+    return state.reporting(info.gradient_evaluations.sum(), local_acceptance_rate=rate)
 
-    def _from_host(self, key: PRNGKeyArray, state: AdaptationState) -> tuple[Any, Any]:
-        """`flow_pcn` at temperature 1, taken apart so that it compiles nothing of its own.
 
-        Its two solves share one program with every measurement of the flow.
-        """
-        problem, rng = self.problem, numpy_rng(key, 1)
-        chains, dtype = MALAState._make(map(np.asarray, state.chains)), problem.space.dtype
-        positions, count = np.asarray(chains.position), np.size(chains.logdensity)
-        tail_weight = float(state.tuning.tail_weight)
-        proposal = crank_nicolson(float(state.tuning.flow_step_size), tail_weight)
-        flow = HostFlow(state.model, self.runner, problem.field_context, count)
+def move_by_flow(state: State, turn: Turn) -> State:
+    chains, (rates, _, failures) = flow_moves(state, turn)
+    step_size = state.tuning.flow_step_size * _GAIN ** (rates.mean() - _FLOW_ACCEPTANCE)
+    tuning = state.tuning._replace(flow_step_size=step_size.clip(*_FLOW_STEP_SIZES))
+    outcome = {"flow_acceptance_rate": rates.mean(), "failed_solves": failures.sum()}
+    return replace(state, chains=chains, tuning=tuning).reporting(len(rates), **outcome)
 
-        starts, back, flow = flow.as_sampled(key, problem, tail_weight).turn_round(
-            positions, float(proposal.persistence)
-        )
-        references = proposal.from_normals(rng.normal(size=(count, starts.shape[1] + 2)), starts)
-        ends, forth = flow.transport(references, backward=False)
-        ends = ends.astype(dtype)
-        proposed = MALAState(ends, *with_guards(jax.tree.map(np.asarray, self.evaluate(ends))))
-        sides: Any = (chains, (positions, starts, -back)), (proposed, (ends, references, forth))
-        before, after = (FlowState._make([*side, Preimage(*preimage)]) for side, preimage in sides)
-        rates = np.exp(np.minimum(metropolis.log_acceptance_ratio(before, after, proposal), 0))
-        accepted = rng.random(count) < rates
-        chosen = jax.tree.map(lambda new, old: np.where(accepted, new.T, old.T).T, proposed, chains)
-        failures = np.isnan([back, forth]).sum(axis=0, dtype=np.int32)
-        return chosen, FlowInfo._make([rates.astype(dtype), accepted, failures])
 
-    def _arguments(self, state: AdaptationState) -> tuple[MALAState, Tempered, Tuning, Placement]:
-        return state.chains, self.density(state), state.tuning, self.problem.placement
+def local_moves(state: State, turn: Turn) -> tuple[MALAState, LocalInfo]:
+    return _run(_local_moves, state, turn, turn.job.options.local_kernel)
+
+
+def flow_moves(state: State, turn: Turn) -> tuple[MALAState, FlowInfo]:
+    options = turn.job.options
+    if options.flow_kernel or options.divergence == "hutchinson" or isinstance(turn.runner, Traced):
+        return _run(_flow_moves, state, turn, options.flow_kernel, state.model.pruned())
+    return _from_host(state, turn)
+
+
+def _from_host(state: State, turn: Turn) -> tuple[MALAState, FlowInfo]:
+    """`flow_pcn` at temperature 1, from Python, so that it compiles nothing of its own."""
+    (key, job, runner), rng, tuning = turn, numpy_rng(turn.key, 1), state.tuning
+    positions, values, scores = map(np.asarray, state.chains)
+    (count, dim), tail_weight = positions.shape, float(tuning.tail_weight)
+    proposal = crank_nicolson(float(tuning.flow_step_size), tail_weight)
+    flow = HostFlow(state.model, runner, job.field_context, count).as_sampled(key, job, tail_weight)
+    starts, back, flow = flow.turn_round(positions, float(proposal.persistence))
+
+    def push(references: HostArray) -> FlowState:
+        ends, log_dets = flow.transport(references, backward=False)
+        ends = ends.astype(positions.dtype)
+        evaluated = map(np.asarray, runner.run(evaluate_batch, job.density, job.placement, ends))
+        return FlowState(ends, *with_guards(*evaluated), Preimage(ends, references, log_dets))
+
+    current = FlowState(positions, values, scores, Preimage(positions, starts, -back))
+    noise = rng.normal(size=(count, dim + 2)), rng.random(count)
+    chosen, (rates, accepted, failures) = reference_move(current, push, proposal, *noise)
+    return MALAState(*chosen[:3]), FlowInfo(
+        rates.astype(values.dtype), accepted, np.int32(failures)
+    )
+
+
+def _run(program: Callable[..., Any], state: State, turn: Turn, kernel: Any, *rest: Any) -> Any:
+    # BlackJAX's top-level objects cannot be hashed, and so cannot be static arguments.
+    kernel, (key, job, runner) = getattr(kernel, "differentiable", kernel), turn
+    arguments = key, state.chains, tempered(state, job), state.tuning, job.placement
+    return runner.run(program, *arguments, kernel, *rest)
 
 
 @effort("medium", calls_density=True)
@@ -107,20 +136,15 @@ def _flow_moves(
     density: Tempered,
     tuning: Tuning,
     placement: Placement,
-    flow_kernel: mfm.FlowKernel | None,
+    flow_kernel: FlowKernel | None,
     model: Model,
 ) -> tuple[MALAState, FlowInfo]:
     flow = model.flow(density.target)
-    move = mfm.flow_move(
+    move = flow_move(
         Differentiable(density), flow, flow_kernel, tuning.flow_step_size, tuning.tail_weight
     )
     chains, info = placement.map(move.step, _chain_keys(key, 1, chains.logdensity), chains)
-    return chains, FlowInfo(*mfm.flow_outcome(info))
-
-
-def _function_of(kernel: Any) -> Any:
-    """BlackJAX's top-level objects cannot be hashed, and so cannot be static arguments."""
-    return getattr(kernel, "differentiable", kernel)
+    return chains, FlowInfo(*flow_outcome(info))
 
 
 def _chain_keys(key: PRNGKeyArray, stage: int, chains: Any) -> PRNGKeyArray:

@@ -1,22 +1,22 @@
 """The state of Algorithm 1, and its report on one step."""
 
 import enum
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+import optax
 from blackjax.mcmc.mala import MALAState
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Float, PyTree
 
-from blackjax_mfm.adaptation.draws import Draws
-from blackjax_mfm.adaptation.flow_matching import Examples, Scales, Trainer
 from blackjax_mfm.adaptation.model import Model
-from blackjax_mfm.adaptation.modes import Modes
-from blackjax_mfm.adaptation.tempering import GaussianBase
-from blackjax_mfm.base import Points, Scalar
-from blackjax_mfm.flows.space import Space
-from blackjax_mfm.kernels.local import Preconditioner
+from blackjax_mfm.base import Count, Flag, Key, Points, Scalar
+from blackjax_mfm.exploration import GaussianBase, Modes
+from blackjax_mfm.fitting import Draws, Scales
+from blackjax_mfm.kernels import Preconditioner
+from blackjax_mfm.problem import Space
 
 
 class Phase(enum.IntEnum):
@@ -25,14 +25,20 @@ class Phase(enum.IntEnum):
     TRAINING = 2  # the network learns
     FROZEN = 3  # the flow is final
 
+    def is_current(self, state: "AdaptationState") -> Flag:
+        return state.phase == self.value
+
+    def is_past(self, state: "AdaptationState") -> Flag:
+        return state.phase > self.value
+
 
 class Tuning(NamedTuple):
     """The arguments of `mfm` besides the flow."""
 
     step_size: Scalar
-    num_local_steps: Int[Array, ""]
+    num_local_steps: Count
     preconditioner: Preconditioner | None
-    step_size_factors: Float[Array, " choices"]
+    step_size_factors: Float[Any, " choices"]
     flow_step_size: Scalar
     tail_weight: Scalar
 
@@ -44,8 +50,25 @@ class AdaptationInfo(NamedTuple):
     loss: Scalar
     local_acceptance_rate: Scalar
     flow_acceptance_rate: Scalar
-    failed_solves: Int[Array, ""]
-    gradient_evaluations: Int[Array, ""]
+    failed_solves: Count
+    gradient_evaluations: Count
+
+
+class Examples(NamedTuple):
+    """The first `num_filled` rows are filled."""
+
+    positions: Points
+    scores: Points
+    num_filled: Count
+
+
+class Trainer(NamedTuple):
+    """`weights` are the optimiser's; the model's are their running average."""
+
+    weights: list[Any]
+    optimizer_state: optax.OptState
+    num_updates: Count
+    rate: Scalar  # multiplies the optimiser's updates
 
 
 class Buffer(NamedTuple):
@@ -53,8 +76,8 @@ class Buffer(NamedTuple):
 
     positions: Points
     scores: Points
-    logdensities: Float[Array, " points"]
-    num_pushes: Int[Array, ""]
+    logdensities: Float[Any, " points"]
+    num_pushes: Count
 
     def examples(self, num_chains: int) -> Examples:
         count = (self.num_pushes * num_chains).clip(max=len(self.positions))
@@ -66,16 +89,6 @@ class Buffer(NamedTuple):
         rows = (pushes * num_chains - count + np.arange(count)) % len(self.positions)
         parts = (np.asarray(part)[rows].astype(float) for part in self[:3])
         return Draws(next(parts), rows % num_chains, *parts)
-
-
-def push(buffer: Buffer, chains: MALAState) -> Buffer:
-    size = len(chains.position)  # type: ignore[arg-type]
-    row = buffer.num_pushes % (len(buffer.positions) // size) * size
-    new = (chains.position, chains.logdensity_grad, chains.logdensity)
-    parts = jax.tree.map(
-        lambda x, y: jax.lax.dynamic_update_slice_in_dim(x, y, row, 0), buffer[:3], new
-    )
-    return Buffer._make([*parts, buffer.num_pushes + 1])
 
 
 class AdaptationState(eqx.Module):
@@ -91,10 +104,10 @@ class AdaptationState(eqx.Module):
     trainer: Trainer
     scales: Scales
     buffer: Buffer
-    phase: Int[Array, ""]
-    num_steps: Int[Array, ""]
-    steady_rounds: Int[Array, ""]  # refits in a row that gained nothing
-    seed: PRNGKeyArray  # for the stages that run on the host
+    phase: Count
+    num_steps: Count
+    steady_rounds: Count  # refits in a row that gained nothing
+    seed: Key  # for the stages that run on the host
     info: AdaptationInfo
     densities: Any = None  # the target and base in a caller's loop, so that no `jit` keeps them
 
@@ -102,3 +115,41 @@ class AdaptationState(eqx.Module):
     def position(self) -> PyTree:
         """The ensemble in the user's own space."""
         return jax.vmap(lambda flat: self.space.constrain(flat)[0])(self.chains.position)
+
+    def entering(self, phase: Phase) -> "AdaptationState":
+        return replace(self, phase=np.int32(phase))
+
+    def at_rate(self, rate: float) -> "AdaptationState":
+        return replace(self, trainer=self.trainer._replace(rate=np.asarray(rate, self.space.dtype)))
+
+    def reporting(self, evaluations: Count, **values: Any) -> "AdaptationState":
+        values["gradient_evaluations"] = self.info.gradient_evaluations + evaluations
+        return replace(self, info=self.info._replace(**values))
+
+
+State = AdaptationState
+
+
+class Warmup(NamedTuple):
+    """A run in progress. It is all arrays, and the next one follows from it alone."""
+
+    state: AdaptationState
+    key: Key
+    history: AdaptationInfo
+    evaluations: Count
+    best_model: Model
+    best_spread: Scalar = np.inf
+    stalls: Count = 0
+    training_steps: Count = 0
+    reached_temperature: Scalar = 1.0  # below 1 if tempering had to be cut short
+    is_done: Flag = False
+
+    @classmethod
+    def of(cls, key: Key, state: AdaptationState, evaluations: int = 0) -> "Warmup":
+        history = AdaptationInfo._make(np.zeros(0, np.result_type(value)) for value in state.info)
+        return cls(state, key, history, np.int64(evaluations), state.model)
+
+    def spending(self, evaluations: Count, **changes: Any) -> "Warmup":
+        """With `changes` to the state, which took these evaluations."""
+        state = replace(self.state, **changes)
+        return self._replace(state=state, evaluations=self.evaluations + np.int64(evaluations))

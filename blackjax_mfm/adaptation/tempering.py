@@ -1,4 +1,6 @@
-"""The geometric path from a base to the target, and the choice of the next temperature."""
+"""Temper: the geometric path from a base to the target, and the choice of the next temperature."""
+
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -8,19 +10,14 @@ from blackjax.mcmc.mala import MALAState
 from blackjax.smc import ess, resampling, solver
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from blackjax_mfm.adaptation.execution import Placement
-from blackjax_mfm.base import HostArray, Scalar, Vector
-from blackjax_mfm.problem.density import FlatDensity
-from blackjax_mfm.problem.evaluator import Evaluated, with_guards
-from blackjax_mfm.problem.guard import guarded
+from blackjax_mfm.adaptation.job import Job, Turn
+from blackjax_mfm.adaptation.state import State, Warmup
+from blackjax_mfm.base import Flag, Scalar, Vector, numpy_rng
+from blackjax_mfm.exploration import GaussianBase, reseed
+from blackjax_mfm.problem import Evaluated, FlatDensity, evaluate_batch, guarded, with_guards
+from blackjax_mfm.runtime import Placement
 
-
-class GaussianBase(eqx.Module):
-    mean: Vector
-    inverse_factor: Float[Array, "dim dim"]
-
-    def __call__(self, x: Vector) -> Scalar:
-        return -jnp.sum(jnp.square(self.inverse_factor @ (x - self.mean))) / 2
+_LEAST_LOG_RISE = -80  # near the end of float32's range
 
 
 class Tempered(eqx.Module):
@@ -41,23 +38,43 @@ class Tempered(eqx.Module):
         return value + (1 - self.temperature) * from_base
 
 
-def covering_gaussian(
-    landmarks: HostArray, factor: HostArray, crowded: bool
-) -> tuple[HostArray, HostArray]:
-    """The mean and factor of a Gaussian wider than `landmarks`, each blurred by `factor`.
+def tempered(state: State, job: Job) -> Tempered:
+    return Tempered(job.density, state.base or job.base_density, state.temperature)
 
-    If `crowded`, they are only some of many modes, and their correlations are not trusted.
-    """
-    dim = len(factor)
-    mean = landmarks.mean(axis=0)
-    offsets = (landmarks - mean).T / np.sqrt(len(landmarks))
-    columns = [factor, offsets]
-    if crowded:
-        columns = [factor, offsets / 2, np.diag(np.linalg.norm(offsets, axis=1))]
-    # QR sums the covariances without squaring their condition numbers.
-    combined = np.transpose(np.linalg.qr(np.concatenate(columns, axis=1).T, mode="r"))
-    # The number of stages grows as sqrt(dim) times the log of the widening.
-    return mean, combined * np.sqrt(1 + 8 / np.sqrt(dim))
+
+def is_unfinished(state: State) -> Flag:
+    return state.temperature < 1
+
+
+def heat(state: State, turn: Turn, *, resample: bool, reseed: bool) -> State:
+    """Raise the temperature. With `reseed`, modes left short get chains once it reaches 1."""
+    (key, job, runner), positions = turn, state.chains.position
+    chains, temperature = runner.run(
+        heat_step,
+        *(key, tempered(state, job).base, state.temperature, job.placement, positions),
+        runner.run(evaluate_batch, job.density, job.placement, positions),
+        *(job.options.target_ess, resample),
+    )
+    state = replace(state, chains=chains, temperature=temperature)
+    state = state.reporting(job.ensemble_size, temperature=temperature)
+
+    def reseeded(state: State) -> State:
+        return heat(runner.on_host(reseed_modes, state), turn, resample=resample, reseed=False)
+
+    return runner.when(temperature == 1, reseeded, state) if reseed else state
+
+
+def reseed_modes(state: State) -> State:
+    positions = reseed(numpy_rng(state.seed), state.modes, np.asarray(state.chains.position))
+    return replace(state, chains=state.chains._replace(position=positions))
+
+
+def cut_short(run: Warmup, job: Job) -> Warmup:
+    """Jump to the target, so that what follows at least has the right invariant law."""
+    positions, dtype, evaluate = run.state.chains.position, job.space.dtype, job.evaluator()
+    chains = MALAState(positions, *(x.astype(dtype) for x in evaluate(np.asarray(positions))))
+    run = run._replace(reached_temperature=float(run.state.temperature))
+    return run.spending(evaluate.count, chains=chains, temperature=np.ones((), dtype))
 
 
 def heat_step(
@@ -71,7 +88,7 @@ def heat_step(
     resample: bool,
 ) -> tuple[MALAState, Scalar]:
     """Raise the temperature as far as `target_ess` allows, and restate the chains there."""
-    target = with_guards(target)
+    target = with_guards(*target)
     base = jax.tree.map(jnp.zeros_like, target)
     if base_density is not None:
         base = placement.map(jax.value_and_grad(guarded(base_density)), positions)
@@ -83,7 +100,7 @@ def heat_step(
         return jnp.where(alive, jnp.exp(log_rise) * log_ratios, -jnp.inf)
 
     # In logs, because the first rise can be anywhere in the float range.
-    room, least = jnp.log1p(-temperature.astype(float)), jnp.asarray(-80, float)
+    room, least = jnp.log1p(-temperature.astype(float)), jnp.asarray(_LEAST_LOG_RISE, float)
     log_rise = solver.dichotomy(
         lambda rise: ess.log_ess(log_weights(rise)) - jnp.log(target_ess * alive.sum()), least, room
     )

@@ -1,6 +1,21 @@
-"""Measures of sample quality. They take arrays, and know nothing of the sampler."""
+"""Measures of sample quality. Arrays go in, and figures and warnings come out.
 
+Nothing here knows the sampler. Only `__all__` is public.
+"""
+
+from blackjax_mfm.diagnostics.advice import (
+    STANDSTILL,
+    Measurements,
+    unfinished_tempering,
+    warnings_for,
+)
 from blackjax_mfm.diagnostics.discrepancy import KSD, ksd, mmd
-from blackjax_mfm.diagnostics.importance import effective_fraction
+from blackjax_mfm.diagnostics.importance import (
+    bridge_estimate,
+    effective_fraction,
+    importance_estimate,
+    weight_spread,
+)
+from blackjax_mfm.diagnostics.mixing import longest_standstill, nested_rhat, widest_projection
 
 __all__ = ["KSD", "effective_fraction", "ksd", "mmd"]

@@ -1,6 +1,6 @@
 """Turn a run's measurements into warnings that say what went wrong and what to change."""
 
-from typing import Any
+from typing import NamedTuple
 
 NESTED_RHAT_LIMIT = 1.02
 STANDSTILL = 20  # steps
@@ -10,6 +10,36 @@ _FAILED_SHARE = 0.02
 _ROUNDING_LIMIT = 0.03  # in log density, or in conditional standard deviations
 _EVIDENCE_ERROR_LIMIT = 0.25
 _UNLISTED_MODES_ESS = 0.3
+
+
+class Measurements(NamedTuple):
+    """The entries of `Result.diagnostics` that a run measures; see docs/diagnostics.md."""
+
+    log_evidence: float
+    log_evidence_error: float
+    evidence_gap: float
+    flow_ess: float
+    pareto_k: float
+    round_trip_error: float
+    temperature: float
+    nested_rhat: float
+    neglected_mass: float
+    stuck_share: float
+    flow_acceptance_rate: float
+    local_acceptance_rate: float
+    failed_share: float
+    rounding_error: float
+    raised_near_draws: float
+    uncovered_modes: int
+    failed_solves: int
+    raised_points: int
+    logdensity_evaluations: int
+    gradient_evaluations: int
+    has_unlisted_modes: bool
+    evidence_method: str
+    slowest: str
+    dtype: str
+    divergence: str
 
 
 def unfinished_tempering(temperature: float) -> list[str]:
@@ -22,73 +52,73 @@ def unfinished_tempering(temperature: float) -> list[str]:
     ]
 
 
-def warnings_for(d: dict[str, Any]) -> list[str]:
-    """`d` holds the entries of `Result.diagnostics`. A NaN measurement fails its check."""
-    messages = unfinished_tempering(d["temperature"])
-    if not d["nested_rhat"] <= NESTED_RHAT_LIMIT:
+def warnings_for(d: Measurements) -> list[str]:
+    """A NaN measurement fails its check."""
+    messages = unfinished_tempering(d.temperature)
+    if not d.nested_rhat <= NESTED_RHAT_LIMIT:
         messages.append(
             f"Chains are not crossing between modes, or mix slowly: nested R-hat is "
-            f"{d['nested_rhat']:.3f} for {d['slowest']} (limit {NESTED_RHAT_LIMIT}), so weights "
+            f"{d.nested_rhat:.3f} for {d.slowest} (limit {NESTED_RHAT_LIMIT}), so weights "
             "may be wrong. Raise num_samples, train longer with num_steps or more num_chains, "
             "or reparametrise. If a parameter keeps drifting, the density may be improper."
         )
-    if d["neglected_mass"] > 0:
+    if d.neglected_mass > 0:
         messages.append(
             f"Chains are not crossing between modes: the search found modes with about "
-            f"{d['neglected_mass']:.0%} of the mass that hold almost no draws. "
+            f"{d.neglected_mass:.0%} of the mass that hold almost no draws. "
             "Raise num_chains, or train longer with num_steps."
         )
-    if d["has_unlisted_modes"] and not d["flow_ess"] >= _UNLISTED_MODES_ESS:
+    if d.has_unlisted_modes and not d.flow_ess >= _UNLISTED_MODES_ESS:
         # Chains that all lack the same light modes agree with each other, so R-hat is blind.
         messages.append(
             f"Mode weights are unchecked: there are more modes than the search can list, and the "
-            f"flow fits them poorly (flow ESS {d['flow_ess']:.2g}), so light modes may get too few "
+            f"flow fits them poorly (flow ESS {d.flow_ess:.2g}), so light modes may get too few "
             "draws. Train longer with num_steps, raise num_chains, or use coordinates that are "
             "closer to independent."
         )
-    if d["uncovered_modes"]:
+    if d.uncovered_modes:
         messages.append(
-            f"Mode weights are unchecked: the flow leaves out {d['uncovered_modes']} of the modes "
+            f"Mode weights are unchecked: the flow leaves out {d.uncovered_modes} of the modes "
             "that the search listed, and there are more than it can list, so a whole group may be "
             "missing. Raise num_chains, or sample each group within its own bounds and weigh "
             "them by log_evidence."
         )
-    if d["stuck_share"] > _STUCK_SHARE:
+    if d.stuck_share > _STUCK_SHARE:
         messages.append(
-            f"Chains are stuck: {d['stuck_share']:.1%} of them did not move for {STANDSTILL} "
+            f"Chains are stuck: {d.stuck_share:.1%} of them did not move for {STANDSTILL} "
             "steps or more, so narrow regions are poorly explored. Use a non-centred "
             "parametrisation, declare hard limits with bounds, or leave step_size to be tuned."
         )
-    if not d["log_evidence_error"] <= _EVIDENCE_ERROR_LIMIT or d["evidence_gap"] > 0:
-        detail = f"two estimates differ by {d['evidence_gap']:.2g}"
-        detail = detail if d["evidence_gap"] > 0 else f"its error is {d['log_evidence_error']:.2g}"
+    if not d.log_evidence_error <= _EVIDENCE_ERROR_LIMIT or d.evidence_gap > 0:
+        detail = f"two estimates differ by {d.evidence_gap:.2g}"
+        detail = detail if d.evidence_gap > 0 else f"its error is {d.log_evidence_error:.2g}"
         messages.append(
-            f"Importance weights are unreliable (flow ESS {d['flow_ess']:.2g}, Pareto k "
-            f"{d['pareto_k']:.2f}): do not trust log_evidence, as {detail}, and the draws may "
+            f"Importance weights are unreliable (flow ESS {d.flow_ess:.2g}, Pareto k "
+            f"{d.pareto_k:.2f}): do not trust log_evidence, as {detail}, and the draws may "
             "miss mass. Train longer with num_steps, raise num_chains, or reparametrise."
         )
-    if not d["round_trip_error"] <= _ROUND_TRIP_LIMIT or d["failed_share"] > _FAILED_SHARE:
+    if not d.round_trip_error <= _ROUND_TRIP_LIMIT or d.failed_share > _FAILED_SHARE:
         messages.append(
-            f"The ODE solver is too coarse: round trips are off by {d['round_trip_error']:.2g} "
-            f"in log density and {d['failed_share']:.1%} of solves failed, which biases the "
+            f"The ODE solver is too coarse: round trips are off by {d.round_trip_error:.2g} "
+            f"in log density and {d.failed_share:.1%} of solves failed, which biases the "
             "draws. Pass solver=flows.FixedSteps(n) with more steps, or flows.AdaptiveSteps()."
         )
-    if not d["rounding_error"] <= _ROUNDING_LIMIT:
+    if not d.rounding_error <= _ROUNDING_LIMIT:
         remedy = "Enable x64 with jax.config.update('jax_enable_x64', True) and a float64 position"
-        if d["dtype"] == "float64":
+        if d.dtype == "float64":
             remedy = "Remove large constants from the log density"
         messages.append(
-            f"{d['dtype']} is too coarse for this density, or the density is noisy: rounding "
-            f"moves it by about {d['rounding_error']:.2g}. {remedy}, or recentre the parameters."
+            f"{d.dtype} is too coarse for this density, or the density is noisy: rounding "
+            f"moves it by about {d.rounding_error:.2g}. {remedy}, or recentre the parameters."
         )
-    if d["raised_near_draws"]:
+    if d.raised_near_draws:
         messages.append(
-            f"The log density raises next to the draws: at {d['raised_near_draws']:.2%} of the "
-            f"points one local step away, and {d['raised_points']:,} points in all. Each counted "
+            f"The log density raises next to the draws: at {d.raised_near_draws:.2%} of the "
+            f"points one local step away, and {d.raised_points:,} points in all. Each counted "
             "as zero density, which cuts off the posterior there. Mend the cause, such as a "
             "solver's max_steps, or return -inf where zero is meant."
         )
-    if d["divergence"] == "hutchinson":
+    if d.divergence == "hutchinson":
         messages.append(
             "Hutchinson's estimator biases the acceptance ratio, so the draws are approximate. "
             "Use divergence='exact' for exact ones."

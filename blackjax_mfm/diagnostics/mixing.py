@@ -5,6 +5,7 @@ import numpy as np
 from blackjax_mfm.base import HostArray
 
 _SUPERCHAINS = 16
+_TAIL = 0.002  # clipped at each end
 _COLUMNS = 64  # quantities handled at once
 
 
@@ -20,7 +21,7 @@ def nested_rhat(draws: HostArray) -> HostArray:
     for start in range(0, draws.shape[2], _COLUMNS):
         block = np.asarray(draws[:, :, start : start + _COLUMNS], float)
         # One far excursion in a heavy tail says nothing about mixing.
-        block = np.clip(block, *np.quantile(block[:, ::4], [0.002, 0.998], axis=(0, 1)))
+        block = np.clip(block, *np.quantile(block[:, ::4], [_TAIL, 1 - _TAIL], axis=(0, 1)))
         order = np.argsort(block[:, 0], axis=0)
         order = order[np.linspace(0, len(order) - 1, size * _SUPERCHAINS).round().astype(int)]
         means = np.take_along_axis(block[:, 1:].mean(axis=1), order, 0).reshape(

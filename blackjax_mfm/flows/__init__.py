@@ -1,10 +1,17 @@
-"""Continuous normalizing flows: vector fields, paths, solvers and `Flow`."""
+"""Continuous normalizing flows: vector fields, paths, solvers and `Flow`.
+
+A reference vector goes in, and a position and log-determinant come out. Only `__all__` is public.
+"""
 
 from blackjax_mfm.flows.closed_form_field import ClosedFormField
-from blackjax_mfm.flows.flow import Flow
-from blackjax_mfm.flows.paths import OptimalTransport, VariancePreserving
-from blackjax_mfm.flows.score_field import ScoreField
-from blackjax_mfm.flows.solvers import AdaptiveSteps, FixedSteps
+from blackjax_mfm.flows.divergence import Divergence, Dynamics, Field, dynamics_of
+from blackjax_mfm.flows.flow import Flow, reference_log_prob
+from blackjax_mfm.flows.mixture import Components, Mixture, in_chunks
+from blackjax_mfm.flows.mixture_field import MixtureField
+from blackjax_mfm.flows.noncentring import NonCentring
+from blackjax_mfm.flows.paths import AbstractPath, OptimalTransport, VariancePreserving
+from blackjax_mfm.flows.score_field import ScoreField, WhiteDensity
+from blackjax_mfm.flows.solvers import AbstractSolver, AdaptiveSteps, FixedSteps
 from blackjax_mfm.flows.whitening import Whitening
 
 __all__ = [

@@ -15,9 +15,9 @@ from blackjax_mfm.checks import check_choice, check_count
 from blackjax_mfm.flows import storage
 from blackjax_mfm.flows.divergence import Divergence, Field, dynamics_of
 from blackjax_mfm.flows.solvers import AbstractSolver, FixedSteps
-from blackjax_mfm.flows.space import Space
 from blackjax_mfm.flows.whitening import Whitening
-from blackjax_mfm.runtime.settings import usual_promotion
+from blackjax_mfm.problem import Space
+from blackjax_mfm.runtime import usual_promotion
 
 # Draws solved at once by `sample`: few enough to stay in cache.
 _SAMPLE_BATCH = 512
@@ -61,8 +61,7 @@ class Flow(eqx.Module):
         """A flow over pytrees like `position`; with no fields it is a Gaussian."""
         space = Space.of(position)
         if whitening is None:
-            zeros: Any = np.zeros(space.dim)
-            whitening = Whitening(zeros, zeros)
+            whitening = Whitening(*np.zeros((2, space.dim)))
         whitening = jax.tree.map(
             lambda x: jax.device_put(x.astype(space.dtype) if eqx.is_inexact_array(x) else x),
             whitening,

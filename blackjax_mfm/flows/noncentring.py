@@ -4,9 +4,9 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from blackjax_mfm.base import Vector, namespace
+from blackjax_mfm.base import Matrix, Vector, namespace
 
 # The scale stays within e^±30, so that a far-out proposal cannot overflow.
 _LOG_SCALE_LIMIT = 30
@@ -23,14 +23,14 @@ class NonCentring(eqx.Module):
 
     is_child: Bool[Array, " dim"]
     origin: Vector
-    centre_weights: Float[Array, "dim dim"]
-    scale_weights: Float[Array, "dim dim"]
+    centre_weights: Matrix
+    scale_weights: Matrix
     data_mean: Vector
     log_data_precision: Vector  # relative to the prior's at the origin
 
     @classmethod
     def identity(cls, dim: int, dtype: Any) -> "NonCentring":
-        zeros: Any = np.zeros((dim, dim), dtype)
+        zeros = np.zeros((dim, dim), dtype)
         return cls(zeros[0].astype(bool), zeros[0], zeros, zeros, zeros[0], zeros[0])
 
     def centre(self, y: Any) -> tuple[Any, Any]:

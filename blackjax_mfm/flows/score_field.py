@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import DTypeLike
 
 from blackjax_mfm.base import LogDensityFn, Scalar, Vector, numpy_rng
-from blackjax_mfm.flows.space import Space
 from blackjax_mfm.flows.whitening import Whitening
+from blackjax_mfm.problem import Space
 
 _FREQUENCIES = 128
 _CLIP_ABOVE_DIM = 128

@@ -12,16 +12,15 @@ import jax
 import numpy as np
 
 from blackjax_mfm import archive
-from blackjax_mfm.flows.bounds import Bounds
 from blackjax_mfm.flows.closed_form_field import ClosedFormField
-from blackjax_mfm.flows.marginal_field import MarginalField
+from blackjax_mfm.flows.mixture import Mixture
 from blackjax_mfm.flows.mixture_field import MixtureField
 from blackjax_mfm.flows.noncentring import NonCentring
 from blackjax_mfm.flows.paths import OptimalTransport, VariancePreserving
 from blackjax_mfm.flows.score_field import ScoreField, WhiteDensity
 from blackjax_mfm.flows.solvers import AdaptiveSteps, FixedSteps
-from blackjax_mfm.flows.space import Space
 from blackjax_mfm.flows.whitening import Whitening
+from blackjax_mfm.problem import Bounds, Space
 
 # A file can name only these classes. Their names and fields are part of the format.
 _CLASSES = (
@@ -29,7 +28,7 @@ _CLASSES = (
     Bounds,
     ClosedFormField,
     FixedSteps,
-    MarginalField,
+    Mixture,
     MixtureField,
     NonCentring,
     OptimalTransport,
@@ -122,6 +121,11 @@ class _Decoder:
                 return mapping((self.decode(k), self.decode(v)) for k, v in pairs)
             case "namedtuple", [module, name, fields]:
                 return _namedtuple(module, name, tuple(fields))(*map(self.decode, fields.values()))
+            case "module", ["MixtureField" | "MarginalField", {"means": _, "path": path} as fields]:
+                # Up to version 3, a field held its mixture's arrays itself.
+                arrays = {k: self.decode(v) for k, v in fields.items() if k != "path"}
+                arrays["log_weights"] = arrays["log_weights"].reshape(len(arrays["means"]), -1)
+                return MixtureField(Mixture(**arrays), self.decode(path))
             case "module", [name, fields]:
                 return self.classes[name](**{k: self.decode(v) for k, v in fields.items()})
             case "supplied", [index, arrays]:

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 from numpy.typing import ArrayLike, DTypeLike
 
-from blackjax_mfm.base import Scalar, Vector, namespace
+from blackjax_mfm.base import Matrix, Scalar, Vector, namespace
 from blackjax_mfm.flows.noncentring import NonCentring
 
 Map = Callable[[Vector], tuple[Vector, Scalar]]  # gives its log-determinant too
@@ -30,9 +30,9 @@ class Whitening(eqx.Module):
 
     mean: Vector
     log_scale: Vector
-    root_cholesky: Float[Array, "dim dim"] | None = None
+    root_cholesky: Matrix | None = None
     noncentring: NonCentring | None = None
-    axes: Float[Array, "dim dim"] | None = None
+    axes: Matrix | None = None
 
     @classmethod
     def from_moments(

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from blackjax_mfm.sampling.result import Result
+from blackjax_mfm.sampling import Result
 
 
 def constrained(result: Result, postprocess: Callable[[PyTree], PyTree], **labels: Any) -> Result:

@@ -9,8 +9,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from blackjax_mfm.base import Scalar
 from blackjax_mfm.checks import check_key, require
 from blackjax_mfm.interop.constrained import constrained
-from blackjax_mfm.sampling.api import sample
-from blackjax_mfm.sampling.result import Result
+from blackjax_mfm.sampling import Result, sample
 
 
 def sample_numpyro(

@@ -1,1 +1,8 @@
-"""Markov kernels, each in the shape of `blackjax.mala`."""
+"""A log density and a flow go in; a Markov kernel in the shape of `blackjax.mala` comes out."""
+
+from blackjax_mfm.kernels.flow_pcn import crank_nicolson
+from blackjax_mfm.kernels.flow_rwmh import random_walk
+from blackjax_mfm.kernels.local import LocalInfo, LocalKernel, Preconditioner, run_local_steps
+from blackjax_mfm.kernels.metropolis import reference_move
+from blackjax_mfm.kernels.mfm import FlowKernel, flow_move, flow_outcome
+from blackjax_mfm.kernels.state import FlowInfo, FlowState, Preimage, init_state

@@ -10,10 +10,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from blackjax_mfm.base import LogDensityFn
 from blackjax_mfm.checks import check_count
-from blackjax_mfm.flows.flow import Flow, reference_log_prob
+from blackjax_mfm.flows import Flow, reference_log_prob
 from blackjax_mfm.kernels import state as flow_state
-from blackjax_mfm.kernels.state import FlowInfo, FlowState, init
-from blackjax_mfm.runtime.settings import usual_promotion
+from blackjax_mfm.kernels.state import FlowInfo, FlowState
+from blackjax_mfm.kernels.state import init_state as init
+from blackjax_mfm.runtime import usual_promotion
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
 
@@ -54,7 +55,8 @@ def build_kernel() -> Callable[..., tuple[Any, FlowInfo]]:
         log_probs = selection_log_probs(candidates)
         choice = jax.random.categorical(choice_key, log_probs)
         chosen = jax.tree.map(lambda leaf: leaf[choice], candidates)
-        info = FlowInfo(-jnp.expm1(log_probs[0]), choice > 0, flow_state.count_failures(candidates))
+        failures = jnp.isnan(candidates.preimage.log_det).sum()
+        info = FlowInfo(-jnp.expm1(log_probs[0]), choice > 0, failures)
         return flow_state.as_type_of(state, chosen), info
 
     return kernel

@@ -8,9 +8,10 @@ from jaxtyping import PRNGKeyArray
 
 from blackjax_mfm.base import LogDensityFn, Scalar
 from blackjax_mfm.checks import check_positive
-from blackjax_mfm.flows.flow import Flow
+from blackjax_mfm.flows import Flow
 from blackjax_mfm.kernels import metropolis
-from blackjax_mfm.kernels.state import FlowInfo, init
+from blackjax_mfm.kernels.state import FlowInfo
+from blackjax_mfm.kernels.state import init_state as init
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
 

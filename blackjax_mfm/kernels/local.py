@@ -12,8 +12,8 @@ from blackjax.base import SamplingAlgorithm
 from blackjax.mcmc.mala import MALAState
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from blackjax_mfm.base import LogDensityFn, Scalar, Vector
-from blackjax_mfm.problem.guard import guarded
+from blackjax_mfm.base import LogDensityFn, Matrix, Scalar, Vector
+from blackjax_mfm.problem import guarded
 
 LocalKernel = Callable[..., SamplingAlgorithm]
 
@@ -21,8 +21,8 @@ LocalKernel = Callable[..., SamplingAlgorithm]
 class Preconditioner(NamedTuple):
     """Local steps act on `u`, where `x = start + factor @ u`; `inverse` inverts `factor`."""
 
-    factor: Float[Array, "dim dim"]
-    inverse: Float[Array, "dim dim"]
+    factor: Matrix
+    inverse: Matrix
 
 
 class LocalInfo(NamedTuple):

@@ -1,34 +1,30 @@
 """Metropolis-Hastings in a flow's reference space: the move behind RWMH, IMH and pCN."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy.special
-from blackjax.mcmc.proposal import static_binomial_sampling
 from jaxtyping import PRNGKeyArray
 
-from blackjax_mfm.base import LogDensityFn, Scalar, Vector, namespace
-from blackjax_mfm.flows.flow import Flow, reference_log_prob
+from blackjax_mfm.base import LogDensityFn, Scalar, namespace
+from blackjax_mfm.flows import Flow, reference_log_prob
 from blackjax_mfm.kernels import state as flow_state
 from blackjax_mfm.kernels.state import FlowInfo, FlowState
-from blackjax_mfm.runtime.settings import usual_promotion
+from blackjax_mfm.runtime import usual_promotion
 
 
 class ReferenceProposal(NamedTuple):
     """`persistence * z + scale * noise`; or, with probability `tail_weight`, a Cauchy draw.
 
-    All but `sample` take one vector or rows of them, in JAX or in NumPy.
+    The methods take one vector or rows of them, in JAX or in NumPy.
     """
 
     persistence: Scalar | float
     scale: Scalar | float
     tail_weight: Scalar | float = 0.0
-
-    def sample(self, key: PRNGKeyArray, reference: Vector) -> Vector:
-        normals = jax.random.normal(key, (reference.size + 2,), reference.dtype)
-        return self.from_normals(normals, reference)
 
     def from_normals(self, normals: Any, reference: Any) -> Any:
         """A proposal takes two more normal draws than it has dimensions."""
@@ -47,14 +43,29 @@ class ReferenceProposal(NamedTuple):
         return xp.logaddexp(xp.log1p(-self.tail_weight) + nearby, xp.log(self.tail_weight) + tail)
 
 
-def log_acceptance_ratio(
-    current: FlowState, proposed: FlowState, proposal: ReferenceProposal
-) -> Scalar:
-    start, end = current.preimage.reference, proposed.preimage.reference
+def reference_move(
+    current: FlowState,
+    push: Callable[[Any], FlowState],
+    proposal: ReferenceProposal,
+    normals: Any,
+    uniform: Any,
+) -> tuple[FlowState, FlowInfo]:
+    """The one flow move: for a chain under `jit`, or for rows of chains on the host.
+
+    `push` gives the state at a reference vector, whether or not that takes a solve.
+    """
+    start, xp = current.preimage.reference, namespace(uniform)
+    end = proposal.from_normals(normals, start)
+    proposed = push(end)
     log_ratio = flow_state.pullback_logdensity(proposed) - flow_state.pullback_logdensity(current)
     log_ratio += proposal.log_prob(end, start) - proposal.log_prob(start, end)
-    xp = namespace(log_ratio)
-    return xp.where(xp.isnan(log_ratio), -np.inf, log_ratio)
+    rate = xp.exp(xp.minimum(xp.where(xp.isnan(log_ratio), -np.inf, log_ratio), 0))
+    accepted = uniform < rate
+    chosen = jax.tree.map(
+        lambda new, old: xp.where(accepted, new.T, xp.asarray(old).T).T, proposed, current
+    )
+    failures = sum(xp.isnan(side.preimage.log_det).astype(int) for side in (current, proposed))
+    return chosen, FlowInfo(rate, accepted, failures)
 
 
 @usual_promotion()
@@ -67,11 +78,13 @@ def step(
 ) -> tuple[Any, FlowInfo]:
     locate_key, proposal_key, push_key, accept_key = jax.random.split(rng_key, 4)
     current = flow_state.locate(locate_key, state, flow)
-    reference = proposal.sample(proposal_key, current.preimage.reference)
-    proposed = flow_state.push_forward(push_key, reference, logdensity_fn, flow, current)
-    log_ratio = log_acceptance_ratio(current, proposed, proposal)
-    chosen, (is_accepted, rate, _) = static_binomial_sampling(
-        accept_key, log_ratio, current, proposed
+    chosen, info = reference_move(
+        current,
+        lambda reference: flow_state.push_forward(
+            push_key, reference, logdensity_fn, flow, current
+        ),
+        proposal,
+        jax.random.normal(proposal_key, (flow.dim + 2,), flow.space.dtype),
+        jax.random.uniform(accept_key, dtype=flow.space.dtype),
     )
-    info = FlowInfo(rate, is_accepted, flow_state.count_failures(current, proposed))
     return flow_state.as_type_of(state, chosen), info

@@ -11,14 +11,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from blackjax_mfm.base import LogDensityFn, Scalar, Vector
 from blackjax_mfm.checks import check_choice, check_count, check_positive
-from blackjax_mfm.flows.flow import Flow
-from blackjax_mfm.flows.space import Space
+from blackjax_mfm.flows import Flow
 from blackjax_mfm.kernels import flow_pcn
 from blackjax_mfm.kernels.local import LocalInfo, LocalKernel, Preconditioner, run_local_steps
-from blackjax_mfm.kernels.state import init
-from blackjax_mfm.problem.gradients import Gradient
-from blackjax_mfm.problem.guard import differentiable, guarded
-from blackjax_mfm.runtime.settings import usual_promotion
+from blackjax_mfm.kernels.state import init_state as init
+from blackjax_mfm.problem import Gradient, Space, differentiable, guarded
+from blackjax_mfm.runtime import usual_promotion
 
 __all__ = ["MFMInfo", "as_top_level_api", "build_kernel", "init"]
 

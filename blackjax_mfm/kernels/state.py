@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 
-from blackjax_mfm.base import LogDensityFn, Scalar, Vector
-from blackjax_mfm.flows.flow import Flow
-from blackjax_mfm.flows.space import Space, as_floats
-from blackjax_mfm.problem.guard import differentiable, guarded
-from blackjax_mfm.runtime.settings import usual_promotion
+from blackjax_mfm.base import Count, LogDensityFn, Scalar, Vector
+from blackjax_mfm.flows import Flow
+from blackjax_mfm.problem import Space, as_floats, differentiable, guarded
+from blackjax_mfm.runtime import usual_promotion
 
 
 class Preimage(NamedTuple):
@@ -35,11 +34,11 @@ class FlowInfo(NamedTuple):
 
     acceptance_rate: Scalar
     is_accepted: Bool[Array, ""]
-    failed_solves: Array
+    failed_solves: Count
 
 
 @usual_promotion()
-def init(position: PyTree, logdensity_fn: LogDensityFn) -> FlowState:
+def init_state(position: PyTree, logdensity_fn: LogDensityFn) -> FlowState:
     """A state whose preimage is solved for by the first flow move that needs it."""
     position = as_floats(position)
     space = Space.of(position)
@@ -82,10 +81,6 @@ def push_forward(
 def pullback_logdensity(state: FlowState) -> Scalar:
     """The target's log density at the state's reference vector; NaN after a failed solve."""
     return state.logdensity + state.preimage.log_det
-
-
-def count_failures(*states: FlowState) -> Array:
-    return sum((jnp.isnan(state.preimage.log_det).sum() for state in states), jnp.array(0))
 
 
 def as_type_of(original: Any, state: FlowState) -> Any:

@@ -1,1 +1,10 @@
-"""The user's density, as programs that can be compiled once and never go stale."""
+"""The user's density, positions and bounds go in; a checked, flat `Problem` comes out."""
+
+from blackjax_mfm.problem.bounds import Bounds
+from blackjax_mfm.problem.density import FlatDensity
+from blackjax_mfm.problem.evaluator import Evaluated, Evaluator, evaluate_batch, with_guards
+from blackjax_mfm.problem.gradients import Gradient
+from blackjax_mfm.problem.guard import Differentiable, differentiable, guarded
+from blackjax_mfm.problem.positions import check_points, space_of, starts_of, unconstrain_all
+from blackjax_mfm.problem.problem import Problem
+from blackjax_mfm.problem.space import Space, as_floats

@@ -13,11 +13,11 @@ from jax.extend import core
 from jaxtyping import PyTree
 
 from blackjax_mfm.base import LogDensityFn, Scalar, Vector
-from blackjax_mfm.flows.space import Space
 from blackjax_mfm.problem.callbacks import Host
 from blackjax_mfm.problem.code import Placer, Program, on_device
 from blackjax_mfm.problem.gradients import Gradient, finite_differences, traced_gradient
-from blackjax_mfm.runtime.settings import users_mesh
+from blackjax_mfm.problem.space import Space
+from blackjax_mfm.runtime import users_mesh
 
 _BATCH_ELEMENTS = 2**21  # a batch's largest intermediate array; this much stays in cache
 _SMALLEST_BATCH = 4

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from blackjax_mfm.adaptation.execution import Eager, Placement, effort
 from blackjax_mfm.base import HostArray, Points, namespace
 from blackjax_mfm.problem.density import FlatDensity
+from blackjax_mfm.runtime import Eager, Placement, effort
 
-_SMALL_BATCH = 32
+SMALL_BATCH = 32  # for the rows that a large batch leaves over
 
 Evaluated = tuple[Float[Array, " points"], Points]  # values and gradients
 
@@ -31,8 +31,8 @@ class Evaluator:
         with np.errstate(over="ignore"):
             typed = points.astype(self.density.space.dtype)
         num_large, rest = divmod(len(typed), self.large_batch)
-        sizes = [self.large_batch] * num_large + [_SMALL_BATCH] * -(-rest // _SMALL_BATCH)
-        padded = np.concatenate([typed, typed[-1:].repeat(-rest % _SMALL_BATCH, 0)])
+        sizes = [self.large_batch] * num_large + [SMALL_BATCH] * -(-rest // SMALL_BATCH)
+        padded = np.concatenate([typed, typed[-1:].repeat(-rest % SMALL_BATCH, 0)])
         results = [
             self.runner.run(evaluate_batch, self.density, self.placement, batch)
             for batch in np.split(padded, np.cumsum(sizes[:-1], dtype=int))
@@ -45,7 +45,7 @@ class Evaluator:
 
     def __call__(self, points: HostArray) -> tuple[HostArray, HostArray]:
         """Zero density wherever the value is not finite, as in the kernels."""
-        return with_guards(self.raw(points))
+        return with_guards(*self.raw(points))
 
 
 @effort("medium", calls_density=True)
@@ -54,9 +54,9 @@ def evaluate_batch(density: FlatDensity, placement: Placement, points: Points) -
     return placement.map(jax.value_and_grad(density), points)
 
 
-def with_guards(evaluated: tuple[Any, Any]) -> tuple[Any, Any]:
+def with_guards(values: Any, gradients: Any) -> tuple[Any, Any]:
     """What evaluating the `guarded` density would have given, in JAX or in NumPy."""
-    (values, gradients), xp = evaluated, namespace(*evaluated)
+    xp = namespace(values, gradients)
     usable = xp.isfinite(values)
     gradients = xp.where(usable[:, None] & xp.isfinite(gradients), gradients, 0)
     return xp.where(usable, values, -np.inf), gradients

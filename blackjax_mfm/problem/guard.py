@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from blackjax_mfm.base import LogDensityFn, Scalar
-from blackjax_mfm.flows.space import Space
 from blackjax_mfm.problem.callbacks import Host
 from blackjax_mfm.problem.density import FlatDensity
 from blackjax_mfm.problem.gradients import Gradient
 from blackjax_mfm.problem.replay import uses
+from blackjax_mfm.problem.space import Space
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 from threadpoolctl import ThreadpoolController
 
@@ -29,6 +30,7 @@ def own_settings() -> Iterator[None]:
     """For work driven from Python, where NaN marks zero density and keys are raw arrays."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(usual_promotion())
+        stack.enter_context(np.errstate(all="ignore"))
         stack.enter_context(jax.debug_nans(False))
         stack.enter_context(jax.debug_infs(False))
         stack.enter_context(jax.default_prng_impl("threefry2x32"))

@@ -1,1 +1,4 @@
-"""`sample` and all that it does on the host: drawing, checking, saving and reporting."""
+"""A log density and one point go in; a `Result`, with checked draws and the evidence, comes out."""
+
+from blackjax_mfm.sampling.api import sample
+from blackjax_mfm.sampling.result import Result

@@ -2,15 +2,19 @@
 
 import numpy as np
 
-from blackjax_mfm.adaptation.probe import HostFlow
+from blackjax_mfm.adaptation import HostFlow
 from blackjax_mfm.base import HostArray
-from blackjax_mfm.problem.evaluator import Evaluator
+from blackjax_mfm.problem import Evaluator
+
+_STEPS_A_VARIANCE, _STEPS = 25, (32, 400)  # keeps the final weights' variance well under one
+_VALUES, _PARTICLES = 2**15, (256, 1024)
+_ACCEPTANCE = 0.3
 
 
 def steps_for(log_weights: HostArray) -> int:
     """Enough temperatures for a flow whose own draws have these weights."""
     spread = np.subtract(*np.quantile(log_weights[np.isfinite(log_weights)], [0.84, 0.16])) / 2
-    return int(np.clip(25 * spread**2, 32, 400))
+    return int(np.clip(_STEPS_A_VARIANCE * spread**2, *_STEPS))
 
 
 def anneal(
@@ -21,7 +25,7 @@ def anneal(
     In reference space the path is `normal * weight ** temperature`, which Crank-Nicolson moves
     sample with one solve a step and no gradient.
     """
-    count = int(np.clip(2**15 // dim, 256, 1024))
+    count = int(np.clip(_VALUES // dim, *_PARTICLES))
     flow = flow.afresh(rng)
     first = flow.weigh(rng.normal(size=(count, dim)), evaluate)
     references, log_weights = first.references, first.log_weights
@@ -35,5 +39,5 @@ def anneal(
         accepted = np.log(rng.uniform(size=count)) < log_ratios
         references = np.where(accepted[:, None], proposed.references, references)
         log_weights = np.where(accepted, proposed.log_weights, log_weights)
-        step_size, previous = min(step_size * 2 ** (accepted.mean() - 0.3), 1), temperature
+        step_size, previous = min(step_size * 2 ** (accepted.mean() - _ACCEPTANCE), 1), temperature
     return total

@@ -8,20 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from blackjax_mfm.adaptation import warmup
-from blackjax_mfm.adaptation.api import parameters_of
-from blackjax_mfm.adaptation.execution import Eager
-from blackjax_mfm.adaptation.options import resolve
-from blackjax_mfm.adaptation.problem import Problem, space_of
+from blackjax_mfm.adaptation import Job, advance, begin, parameters_of, resolve
 from blackjax_mfm.base import LogDensityFn, MFMWarning
 from blackjax_mfm.checks import check_count, check_key
-from blackjax_mfm.diagnostics.advice import warnings_for
-from blackjax_mfm.flows.bounds import Bounds
-from blackjax_mfm.runtime.settings import own_settings, sparing_blas
+from blackjax_mfm.diagnostics import warnings_for
+from blackjax_mfm.problem import Bounds, space_of
+from blackjax_mfm.runtime import Deferred, Eager, own_settings, sparing_blas
 from blackjax_mfm.sampling import evidence
 from blackjax_mfm.sampling.audit import audit
 from blackjax_mfm.sampling.checkpoint import Checkpoint
-from blackjax_mfm.sampling.deferred import Deferred
 from blackjax_mfm.sampling.draws import SURVEY_STEPS, Run, draw, stack, whole_ensemble_steps
 from blackjax_mfm.sampling.progress import Progress
 from blackjax_mfm.sampling.result import Result
@@ -52,17 +47,15 @@ def sample(
     """
     check_key(key)
     check_count("num_samples", num_samples)
-    if num_steps is not None:
-        check_count("num_steps", num_steps)
     own = ("num_samples", "num_steps", "progress", "checkpoint")
     settings = resolve(options | {"num_chains": num_chains, "bounds": bounds}, own)
-    _check_output_size(settings.num_chains, num_samples, space_of(position, settings).dim)
-    problem = Problem.build(logdensity_fn, position, settings)
-    store = None if checkpoint is None else Checkpoint(checkpoint, key, problem, num_steps)
+    _check_output_size(settings.num_chains, num_samples, space_of(position, None).dim)
+    job = Job.of(logdensity_fn, position, settings, num_steps)
+    store = None if checkpoint is None else Checkpoint(checkpoint, key, job)
 
-    with sparing_blas(problem.space.dim):
-        run = _run(key, problem, num_steps, max(num_samples, SURVEY_STEPS), store, progress)
-        result = _conclude(run, problem, num_samples)
+    with sparing_blas(job.space.dim):
+        run = _run(key, job, max(num_samples, SURVEY_STEPS), store, progress)
+        result = _conclude(run, job, num_samples)
     for message in result.warnings:
         warnings.warn(message, MFMWarning, stacklevel=3)
     return result
@@ -70,24 +63,23 @@ def sample(
 
 def _run(
     key: PRNGKeyArray,
-    problem: Problem,
-    num_steps: int | None,
+    job: Job,
     total: int,
     store: Checkpoint | None,
     progress: bool,
 ) -> Run:
     run, bar = store.load() if store else None, Progress(progress, total)
     try:
-        run = run or Run(warmup.begin(key, problem))
+        run = run or Run(begin(key, job))
         while len(run.steps) < total:
             if store:
                 store.save_if_due(run)
             if run.warmup.is_done:
-                run = draw(run, problem)
+                run = draw(run, job)
             else:
-                run = Run(warmup.advance(run.warmup, problem, num_steps))
+                run = Run(advance(run.warmup, job))
                 if run.warmup.is_done:
-                    evidence.rehearse(problem)
+                    evidence.rehearse(job)
             bar.show(run)
     finally:
         # `run` is replaced whole, so after Ctrl-C or an error it is still a finished step.
@@ -107,28 +99,28 @@ def _check_output_size(num_chains: int, num_samples: int, dim: int) -> None:
         )
 
 
-def _conclude(run: Run, problem: Problem, num_samples: int) -> Result:
+def _conclude(run: Run, job: Job, num_samples: int) -> Result:
     survey = stack(run.steps[: whole_ensemble_steps(run.steps)])
-    measurements = audit(run, problem, survey)
-    kept, num_chains = survey, problem.options.num_chains
+    measurements = audit(run, job, survey)
+    kept, num_chains = survey, job.options.num_chains
     if survey.logdensity.shape != (num_chains, num_samples):
         kept = stack(run.steps[:num_samples], num_chains)
     stats = kept._asdict()
     flat, logdensity = stats.pop("coordinates"), stats.pop("logdensity")
-    if problem.space.bounds is not None:
-        flat, log_dets = map(np.asarray, Eager().run(_constrain, problem.space.bounds, flat))
+    if job.space.bounds is not None:
+        flat, log_dets = map(np.asarray, Eager().run(_constrain, job.space.bounds, flat))
         logdensity = logdensity - log_dets
-    samples = jax.device_put(problem.space.unflatten(flat))
+    samples = jax.device_put(job.space.unflatten(flat))
     return Result(
         samples=samples,
-        log_evidence=measurements["log_evidence"],
-        log_evidence_error=measurements["log_evidence_error"],
+        log_evidence=measurements.log_evidence,
+        log_evidence_error=measurements.log_evidence_error,
         warnings=warnings_for(measurements),
         history=run.warmup.history,
         sample_stats={"lp": logdensity, **stats},
         _measurements=measurements,
         _positions=samples,
-        _parameters=Deferred(parameters_of(run.warmup, problem)),
+        _parameters=Deferred(parameters_of(run.warmup, job)),
     )
 
 

@@ -1,21 +1,21 @@
 """Measure everything that decides whether a finished run can be trusted."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from blackjax_mfm.adaptation.fitted_law import FittedLaw
-from blackjax_mfm.adaptation.modes import Modes
-from blackjax_mfm.adaptation.probe import HostFlow
-from blackjax_mfm.adaptation.problem import Problem
-from blackjax_mfm.adaptation.scan import Scan
-from blackjax_mfm.adaptation.state import Tuning
+from blackjax_mfm.adaptation import HostFlow, Job, Tuning
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
-from blackjax_mfm.diagnostics import mixing
-from blackjax_mfm.diagnostics.advice import STANDSTILL
-from blackjax_mfm.flows.whitening import Whitening
-from blackjax_mfm.problem.evaluator import Evaluator
+from blackjax_mfm.diagnostics import (
+    STANDSTILL,
+    Measurements,
+    longest_standstill,
+    nested_rhat,
+    widest_projection,
+)
+from blackjax_mfm.exploration import Modes, Scan
+from blackjax_mfm.fitting import Law
+from blackjax_mfm.flows import Whitening
+from blackjax_mfm.problem import Evaluator
 from blackjax_mfm.sampling import evidence
 from blackjax_mfm.sampling.draws import Run, Step
 from blackjax_mfm.sampling.rounding import rounding_error
@@ -26,48 +26,47 @@ _NEIGHBOURS = 4096  # points beside the draws, at which a density that can raise
 _UNCOVERED = 8.0  # nats; the flows of right runs stayed within 2
 
 
-def audit(run: Run, problem: Problem, survey: Step) -> dict[str, Any]:
+def audit(run: Run, job: Job, survey: Step) -> Measurements:
     """`survey` holds the draws of the whole ensemble."""
-    state, evaluate = run.warmup.state, problem.evaluator()
+    state, evaluate = run.warmup.state, job.evaluator()
     rng, draws = numpy_rng(run.warmup.key, 5), survey.coordinates
-    with np.errstate(all="ignore"):
-        flow = HostFlow.of(state.model, problem).as_sampled(host_key(run.warmup.key, 7), problem)
-        estimate = evidence.estimate(rng, flow, evaluate, survey)
-        summaries = np.stack([survey.logdensity, mixing.widest_projection(draws)], axis=-1)
-        rhats = np.concatenate([mixing.nested_rhat(draws), mixing.nested_rhat(summaries)])
-        rounding = rounding_error(rng, evaluate, draws[:, -1])
-        raised_nearby = _raised_near(rng, problem, evaluate, state.tuning, draws)
-        modes = jax.device_get(state.modes)
-        neglected = _neglected_mass(modes, draws, estimate.log_evidence)
-        has_unlisted_modes = _has_unlisted_modes(modes, estimate.log_evidence)
-        uncovered = 0
-        if has_unlisted_modes:
-            uncovered = _count_uncovered(modes, flow, estimate.log_evidence)
-            beyond = _mass_beyond_draws(evaluate, state.model.whitening, modes, draws)
-            neglected = max(neglected, beyond)
-    names = [*problem.space.coordinate_names, "the log density", "the leading principal axis"]
+    flow = HostFlow.of(state.model, job).as_sampled(host_key(run.warmup.key, 7), job)
+    estimate = evidence.estimate(rng, flow, evaluate, survey)
+    summaries = np.stack([survey.logdensity, widest_projection(draws)], axis=-1)
+    rhats = np.concatenate([nested_rhat(draws), nested_rhat(summaries)])
+    rounding = rounding_error(rng, evaluate, draws[:, -1])
+    raised_nearby = _raised_near(rng, job, evaluate, state.tuning, draws)
+    modes, uncovered = jax.device_get(state.modes), 0
+    neglected = _neglected_mass(modes, draws, estimate.log_evidence)
+    if has_unlisted_modes := _has_unlisted_modes(modes, estimate.log_evidence):
+        uncovered = _count_uncovered(modes, flow, estimate.log_evidence)
+        neglected = max(
+            neglected, _mass_beyond_draws(evaluate, state.model.whitening, modes, draws)
+        )
+    names = [*job.space.coordinate_names, "the log density", "the leading principal axis"]
     # Every evaluation gives the gradient too, so one count serves both.
     evaluations = int(run.warmup.evaluations) + evaluate.count
-    return estimate._asdict() | {
-        "temperature": float(run.warmup.reached_temperature),
-        "nested_rhat": float(rhats.max()),
-        "slowest": names[rhats.argmax()],
-        "neglected_mass": neglected,
-        "has_unlisted_modes": has_unlisted_modes,
-        "uncovered_modes": uncovered,
-        "stuck_share": float(np.mean(mixing.longest_standstill(draws) >= STANDSTILL)),
-        "flow_acceptance_rate": float(survey.acceptance_rate.mean()),
-        "local_acceptance_rate": float(survey.local_acceptance_rate.mean()),
-        "failed_solves": int(survey.failed_solves.sum()),
-        "failed_share": float(np.mean(survey.failed_solves > 0)),
-        "rounding_error": rounding,
-        "raised_points": problem.host.num_raised,
-        "raised_near_draws": raised_nearby,
-        "logdensity_evaluations": evaluations,
-        "gradient_evaluations": evaluations,
-        "dtype": problem.space.dtype.name,
-        "divergence": problem.options.divergence,
-    }
+    return Measurements(
+        **estimate._asdict(),
+        temperature=float(run.warmup.reached_temperature),
+        nested_rhat=float(rhats.max()),
+        slowest=names[rhats.argmax()],
+        neglected_mass=neglected,
+        has_unlisted_modes=has_unlisted_modes,
+        uncovered_modes=uncovered,
+        stuck_share=float(np.mean(longest_standstill(draws) >= STANDSTILL)),
+        flow_acceptance_rate=float(survey.acceptance_rate.mean()),
+        local_acceptance_rate=float(survey.local_acceptance_rate.mean()),
+        failed_solves=int(survey.failed_solves.sum()),
+        failed_share=float(np.mean(survey.failed_solves > 0)),
+        rounding_error=rounding,
+        raised_points=job.host.num_raised,
+        raised_near_draws=raised_nearby,
+        logdensity_evaluations=evaluations,
+        gradient_evaluations=evaluations,
+        dtype=job.space.dtype.name,
+        divergence=job.options.divergence,
+    )
 
 
 def _neglected_mass(modes: Modes, draws: HostArray, log_evidence: float) -> float:
@@ -105,7 +104,7 @@ def _mass_beyond_draws(
     points = draws.reshape(-1, draws.shape[2]).astype(float)
     axes = np.eye(points.shape[1])
     if whitening.axes is not None:
-        axes = FittedLaw.standard_behind(whitening).factor
+        axes = Law.of(whitening).factor
     scans = (Scan.through(evaluate, anchor, axes, modes) for anchor in draws[:_ANCHORS, -1])
     mass = float(np.median([scan.mass_beyond(points) for scan in scans], axis=0).max())
     return mass if mass > _NOTABLE_MASS else 0.0
@@ -113,7 +112,7 @@ def _mass_beyond_draws(
 
 def _raised_near(
     rng: np.random.Generator,
-    problem: Problem,
+    job: Job,
     evaluate: Evaluator,
     tuning: Tuning,
     draws: HostArray,
@@ -125,6 +124,6 @@ def _raised_near(
     steps = np.sqrt(2 * tuning.step_size) * rng.normal(size=points.shape)
     if tuning.preconditioner is not None:
         steps = steps @ np.asarray(tuning.preconditioner.factor).T
-    before = problem.host.num_raised
+    before = job.host.num_raised
     evaluate(points + steps)
-    return (problem.host.num_raised - before) / _NEIGHBOURS
+    return (job.host.num_raised - before) / _NEIGHBOURS

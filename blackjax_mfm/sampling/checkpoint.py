@@ -2,7 +2,6 @@
 
 import os
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +10,13 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from blackjax_mfm import archive
-from blackjax_mfm.adaptation import warmup
-from blackjax_mfm.adaptation.problem import Problem
-from blackjax_mfm.adaptation.start import blank_state
+from blackjax_mfm.adaptation import Job
 from blackjax_mfm.base import key_words
 from blackjax_mfm.sampling.draws import Run, Step, stack, whole_ensemble_steps
+from blackjax_mfm.sampling.stored_arrays import OtherShapes, from_arrays, migrated, to_arrays
 
 _SECONDS_BETWEEN_SAVES = 2.0
+_SAVING_RATIO = 10  # the least ratio of running to saving
 _WITNESSES = 8  # points whose log density identifies the model
 
 # The options that change the draws and have a value that can be written down.
@@ -37,21 +36,15 @@ _OBJECT_OPTIONS = ("field", "path", "solver", "base", "local_kernel", "flow_kern
 
 
 class Checkpoint:
-    def __init__(
-        self,
-        path: str | os.PathLike[str],
-        key: PRNGKeyArray,
-        problem: Problem,
-        num_steps: int | None,
-    ) -> None:
+    def __init__(self, path: str | os.PathLike[str], key: PRNGKeyArray, job: Job) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a file path, got {path!r}")
-        self.path, self.problem = Path(path), problem
+        self.path, self.job = Path(path), job
         if self.path.is_dir() or not os.access(self.path.resolve().parent, os.W_OK):
             raise ValueError(
                 f"checkpoint must name a file in a folder you can write to, got {path}"
             )
-        self.call = _describe_call(key, problem, num_steps)
+        self.call = _describe_call(key, job)
         self.due = 0.0
         self.phase: tuple[int, bool] | None = None
         self.saved: Run | None = None
@@ -61,18 +54,10 @@ class Checkpoint:
             return None
         content, arrays = archive.read(self.path, "checkpoint")
         self._check_same_call(content, arrays)
-        template = _blank_warmup(self.problem, "warmup.state.model.whitening.axes" in arrays)
-        named, treedef = jax.tree.flatten_with_path(_storable(template))
-        names = [_name(path) for path, _ in named]
-        # Version 1 had no marginals; a blank model has them switched off.
-        arrays = {_name(path): x for path, x in named if "marginals" in _name(path)} | arrays
-        if set(names) != {name for name in arrays if name.startswith("warmup.")}:
-            raise self._mismatch("was made with another optimizer or field")
-        stored = jax.tree.unflatten(treedef, [arrays[name] for name in names])
-        optimizer = jax.tree.structure(template.state.trainer.optimizer_state)
-        restored = _with_optimizer_state(
-            stored, jax.tree.unflatten(optimizer, stored.state.trainer.optimizer_state)
-        )
+        try:
+            restored = from_arrays(migrated(arrays, content["version"]), self.job)
+        except OtherShapes:
+            raise self._mismatch("was made with another optimizer or field") from None
         steps: list[Step] = []
         for part in content["draws"]:
             fields = (arrays[f"{part}.{name}"].swapaxes(0, 1) for name in Step._fields)
@@ -86,20 +71,20 @@ class Checkpoint:
         if phase != self.phase or time.monotonic() > self.due:
             started, self.phase = time.monotonic(), phase
             self.save(run)
-            self.due = started + max(_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - started))
+            self.due = started + max(
+                _SECONDS_BETWEEN_SAVES, _SAVING_RATIO * (time.monotonic() - started)
+            )
 
     def save(self, run: Run) -> None:
         if run is self.saved or jax.process_index() != 0:
             return
-        arrays = {
-            _name(p): np.asarray(x) for p, x in jax.tree.leaves_with_path(_storable(run.warmup))
-        }
+        arrays = to_arrays(run.warmup, self.job)
         wide = whole_ensemble_steps(run.steps)
         parts = {"survey": run.steps[:wide], "further": run.steps[wide:]}
         parts = {part: steps for part, steps in parts.items() if steps}
         for part, steps in parts.items():
             arrays |= {f"{part}.{name}": x for name, x in stack(steps)._asdict().items()}
-        arrays["starts"] = self.problem.starts
+        arrays["starts"] = self.job.starts
         arrays["witnesses"] = np.asarray(run.warmup.state.chains.position)[:_WITNESSES]
         arrays["witness_values"] = self._witness_values(arrays["witnesses"])
         archive.write(self.path, "checkpoint", {"call": self.call, "draws": list(parts)}, arrays)
@@ -107,13 +92,13 @@ class Checkpoint:
 
     def _witness_values(self, points: np.ndarray) -> np.ndarray:
         # On this process alone: the others do not know when it saves.
-        return self.problem.without_mesh().evaluator()(points)[0]
+        return self.job.without_mesh().evaluator()(points)[0]
 
     def _check_same_call(self, content: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         stored = content["call"]
         if stored["model"] != self.call["model"]:
             raise self._mismatch("belongs to another model: its parameters or bounds differ")
-        slack = 16 * np.finfo(self.problem.space.dtype).eps
+        slack = 16 * np.finfo(self.job.space.dtype).eps
         values = self._witness_values(arrays["witnesses"])
         if not np.allclose(values, arrays["witness_values"], rtol=slack, atol=100 * slack):
             raise self._mismatch("belongs to another model: the log density or its data differ")
@@ -121,7 +106,7 @@ class Checkpoint:
             if value != self.call[name]:
                 shown = "" if name == "key" else f" ({value}, not {self.call[name]})"
                 raise self._mismatch(f"was made with another {name}{shown}")
-        starts = self.problem.starts
+        starts = self.job.starts
         if arrays["starts"].shape != starts.shape or not np.allclose(arrays["starts"], starts):
             raise self._mismatch("was made with another starting position")
 
@@ -132,8 +117,8 @@ class Checkpoint:
         )
 
 
-def _describe_call(key: PRNGKeyArray, problem: Problem, num_steps: int | None) -> dict[str, Any]:
-    space, options = problem.space, problem.options
+def _describe_call(key: PRNGKeyArray, job: Job) -> dict[str, Any]:
+    space, options = job.space, job.options
     bounds = [np.asarray(side).tolist() for side in jax.tree.leaves(space.bounds)]
     call: dict[str, Any] = {
         "model": {
@@ -142,32 +127,10 @@ def _describe_call(key: PRNGKeyArray, problem: Problem, num_steps: int | None) -
             "bounds": str(bounds),
         },
         "key": key_words(key),
-        "num_steps": num_steps and int(num_steps),
+        "num_steps": job.num_steps and int(job.num_steps),
     }
     call |= {name: np.asarray(getattr(options, name)).item() for name in _PLAIN_OPTIONS}
     for name in _OBJECT_OPTIONS:
         value = getattr(options, name)
         call[name] = value if value is None or isinstance(value, str) else "given"
     return call
-
-
-def _blank_warmup(problem: Problem, has_axes: bool) -> warmup.Warmup:
-    """A run with the right tree structure, whose arrays are then replaced."""
-    state = blank_state(problem)
-    if has_axes:
-        state = replace(state, model=state.model.along(np.eye(problem.space.dim)))
-    return warmup.wrap(state.seed, state, 0)
-
-
-def _storable(run: warmup.Warmup) -> warmup.Warmup:
-    """Optimiser arrays go by position, so that optax's own field names are not in the format."""
-    return _with_optimizer_state(run, jax.tree.leaves(run.state.trainer.optimizer_state))
-
-
-def _with_optimizer_state(run: warmup.Warmup, optimizer_state: Any) -> warmup.Warmup:
-    trainer = run.state.trainer._replace(optimizer_state=optimizer_state)
-    return run._replace(state=replace(run.state, trainer=trainer))
-
-
-def _name(path: Any) -> str:
-    return "warmup." + jax.tree_util.keystr(path, simple=True, separator=".")

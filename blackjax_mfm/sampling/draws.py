@@ -6,9 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from blackjax_mfm.adaptation.moves import Mover
-from blackjax_mfm.adaptation.problem import Problem
-from blackjax_mfm.adaptation.warmup import Warmup
+from blackjax_mfm.adaptation import Job, Turn, Warmup, flow_moves, local_moves
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
 
 # However little is asked for, the whole ensemble takes this many steps, for the checks.
@@ -33,23 +31,22 @@ class Run(NamedTuple):
     steps: tuple[Step, ...] = ()
 
 
-def draw(run: Run, problem: Problem) -> Run:
+def draw(run: Run, job: Job) -> Run:
     warmup, index = run.warmup, len(run.steps)
     state = warmup.state
     if index == 0:
         # Resampling leaves relatives side by side, and only the first chains may be kept.
-        order = numpy_rng(warmup.key, 3).permutation(problem.ensemble_size)
+        order = numpy_rng(warmup.key, 3).permutation(job.ensemble_size)
         state = replace(state, chains=jax.tree.map(lambda x: np.asarray(x)[order], state.chains))
     if index == SURVEY_STEPS:
-        kept = slice(problem.options.num_chains)
+        kept = slice(job.options.num_chains)
         state = replace(state, chains=jax.tree.map(lambda x: np.asarray(x)[kept], state.chains))
-    key, mover = host_key(warmup.key, 4, index), Mover(problem, problem.eager)
-    chains, local = mover.locally(key, state)
-    chains, info = mover.by_flow(key, replace(state, chains=chains))
+    turn = Turn(host_key(warmup.key, 4, index), job, job.eager)
+    chains, local = local_moves(state, turn)
+    chains, info = flow_moves(replace(state, chains=chains), turn)
     outcome = (info.acceptance_rate, info.is_accepted, local.acceptance_rate, info.failed_solves)
     step = Step._make(map(np.asarray, (chains.position, chains.logdensity, *outcome)))
-    evaluations = warmup.evaluations + local.gradient_evaluations.sum() + len(step.logdensity)
-    warmup = warmup._replace(state=replace(state, chains=chains), evaluations=evaluations)
+    warmup = warmup.spending(local.gradient_evaluations.sum() + len(step.logdensity), chains=chains)
     return Run(warmup, (*run.steps, step))
 
 

@@ -5,20 +5,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from blackjax.diagnostics import psis_weights
 
-from blackjax_mfm.adaptation.probe import HostFlow, Weighed
-from blackjax_mfm.adaptation.problem import Problem
-from blackjax_mfm.adaptation.rehearsal import Rehearsal
+from blackjax_mfm.adaptation import HostFlow, Job, Weighed
 from blackjax_mfm.base import HostArray
-from blackjax_mfm.diagnostics import importance
-from blackjax_mfm.problem.evaluator import Evaluator
+from blackjax_mfm.diagnostics import (
+    bridge_estimate,
+    effective_fraction,
+    importance_estimate,
+    weight_spread,
+)
+from blackjax_mfm.problem import Evaluator
+from blackjax_mfm.runtime import Rehearsal
 from blackjax_mfm.sampling.annealing import anneal, steps_for
 from blackjax_mfm.sampling.draws import Step
 
 _DRAWS = 4096
 _GOOD_ESS = 0.7  # half the draws then give an error under 0.01
 _ROUND_TRIPS = 512
-_SUSPECTS = 16
+_SUSPECTS = 16  # the heaviest draws, which are solved again
 _HEAVY_ESS, _HEAVY_PARETO_K = 0.1, 0.5
+_GAP_ERRORS, _LEAST_GAP = 4, 0.05  # two estimates disagree only beyond both
 
 
 class Evidence(NamedTuple):
@@ -31,10 +36,10 @@ class Evidence(NamedTuple):
     round_trip_error: float
 
 
-def rehearse(problem: Problem) -> None:
+def rehearse(job: Job) -> None:
     """Start compiling what `estimate` needs if the flow is good, when a run is shortest."""
-    if problem.options.mesh is None:
-        with Rehearsal(problem.eager) as runner:
+    if job.options.mesh is None:
+        with Rehearsal(job.eager) as runner:
             runner.run(_pareto_k, np.zeros(_DRAWS // 2))
 
 
@@ -45,28 +50,26 @@ def estimate(
     # The evidence is more sensitive to the solver than the chains are.
     fine = flow.finer()
     draws = fine.weigh(rng.normal(size=(_DRAWS // 2, dim)), evaluate)
-    if not importance.effective_fraction(draws.log_weights) > _GOOD_ESS:
+    if not effective_fraction(draws.log_weights) > _GOOD_ESS:
         more = fine.afresh(rng).weigh(rng.normal(size=(_DRAWS // 2, dim)), evaluate)
         draws = Weighed._make(map(np.concatenate, zip(draws, more, strict=True)))
     proposed, round_trip, fine_round_trip = draws.log_weights, 0.0, 0.0
     if flow.has_solver_error:
         proposed, round_trip, fine_round_trip = _check_solver(flow, evaluate, draws)
-    bridged = importance.bridge_estimate(proposed, _chain_weights(fine, survey, len(proposed)))
+    bridged = bridge_estimate(proposed, _chain_weights(fine, survey, len(proposed)))
 
-    ess, pareto_k = importance.effective_fraction(proposed), np.nan
+    ess, pareto_k = effective_fraction(proposed), np.nan
     if ess > 0:
         centred = np.maximum(proposed - proposed.max(), -1e4)
         pareto_k = float(flow.runner.run(_pareto_k, centred))
     # The check does not use the chains, so it also exposes chains that have not converged.
-    best, method, check = bridged, "bridge", importance.importance_estimate(proposed)
+    best, method, check = bridged, "bridge", importance_estimate(proposed)
     if 0 < ess < (_HEAVY_ESS if pareto_k > _HEAVY_PARETO_K else _HEAVY_ESS / 10):
-        check = importance.importance_estimate(
-            anneal(rng, flow, evaluate, dim, steps_for(proposed))
-        )
+        check = importance_estimate(anneal(rng, flow, evaluate, dim, steps_for(proposed)))
         if check[1] < bridged[1]:
             best, method = check, "annealing"
     gap = abs(check[0] - bridged[0])
-    gap = gap if gap > max(4 * np.hypot(check[1], bridged[1]), 0.05) else 0.0
+    gap = gap if gap > max(_GAP_ERRORS * np.hypot(check[1], bridged[1]), _LEAST_GAP) else 0.0
 
     # A round-trip error is the mean of two directions, and their biases can add up.
     solver_bias = round_trip if method == "annealing" else 2 * fine_round_trip
@@ -101,7 +104,7 @@ def _floors(survey: Step, proposed: HostArray, round_trip: float) -> list[float]
     dim = survey.coordinates.shape[2]
     rounding = np.finfo(survey.logdensity.dtype).eps * (np.abs(survey.logdensity).mean() + dim)
     # The chains' own solver error matters as far as the weights vary.
-    chain_bias = 2 * round_trip * np.fmin(importance.weight_spread(proposed), 1)
+    chain_bias = 2 * round_trip * np.fmin(weight_spread(proposed), 1)
     unseen = 1 / len(proposed)  # mass too rare for any draw to have shown it
     return [rounding, chain_bias, unseen]
 

@@ -6,7 +6,7 @@ import warnings
 import jax
 import numpy as np
 
-from blackjax_mfm.adaptation.state import Phase
+from blackjax_mfm.adaptation import Phase
 from blackjax_mfm.sampling.draws import Run
 
 _ADAPTING = "{desc}: step {n_fmt} [{elapsed}{postfix}]"

@@ -11,12 +11,11 @@ import numpy as np
 from blackjax.diagnostics import ess_bulk, ess_tail, rhat
 from jaxtyping import Array, Float, PyTree
 
-from blackjax_mfm.adaptation.execution import Eager, effort
-from blackjax_mfm.adaptation.state import AdaptationInfo
+from blackjax_mfm.adaptation import AdaptationInfo
 from blackjax_mfm.base import HostArray
-from blackjax_mfm.flows.space import Space
-from blackjax_mfm.runtime.settings import own_settings
-from blackjax_mfm.sampling.deferred import Deferred
+from blackjax_mfm.diagnostics import Measurements
+from blackjax_mfm.problem import Space
+from blackjax_mfm.runtime import Deferred, Eager, effort, own_settings
 from blackjax_mfm.sampling.export import to_arviz
 
 _RANK_STATISTICS = ("rhat", "ess_bulk", "ess_tail")
@@ -36,7 +35,7 @@ class Result:
     warnings: list[str]
     history: AdaptationInfo
     sample_stats: dict[str, HostArray]
-    _measurements: dict[str, Any]
+    _measurements: Measurements
     _positions: PyTree  # the draws in the flow's own space, which `samples` may restate
     _parameters: Deferred[dict[str, Any]]
     _labels: dict[str, Any] = field(default_factory=dict)  # ArviZ's `coords` and `dims`
@@ -51,7 +50,7 @@ class Result:
         """See docs/diagnostics.md. R-hat and ESS are computed on first use: they sort the draws."""
         space, _ = self._flat
         trees = map(space.unflatten, self._rank_statistics)
-        return dict(zip(_RANK_STATISTICS, trees, strict=True)) | self._measurements
+        return dict(zip(_RANK_STATISTICS, trees, strict=True)) | self._measurements._asdict()
 
     def summary(self) -> str:
         """A screenful: the worst-mixing parameters, the evidence and any warnings."""
@@ -76,12 +75,12 @@ class Result:
             lines.append(f"... and {space.dim - len(shown)} more, with higher bulk ESS")
         lines += [
             f"log evidence {self.log_evidence:.4f} +/- {self.log_evidence_error:.2g} "
-            f"({d['evidence_method']}); nested R-hat {d['nested_rhat']:.3f}",
-            f"acceptance: flow {d['flow_acceptance_rate']:.2f}, local "
-            f"{d['local_acceptance_rate']:.2f}; flow ESS {d['flow_ess']:.2f}, "
-            f"Pareto k {d['pareto_k']:.2f}",
-            f"round-trip error {d['round_trip_error']:.1g}, {d['failed_solves']} failed solves, "
-            f"{d['gradient_evaluations']:,} gradient evaluations",
+            f"({d.evidence_method}); nested R-hat {d.nested_rhat:.3f}",
+            f"acceptance: flow {d.flow_acceptance_rate:.2f}, local "
+            f"{d.local_acceptance_rate:.2f}; flow ESS {d.flow_ess:.2f}, "
+            f"Pareto k {d.pareto_k:.2f}",
+            f"round-trip error {d.round_trip_error:.1g}, {d.failed_solves} failed solves, "
+            f"{d.gradient_evaluations:,} gradient evaluations",
         ]
         notes = [textwrap.fill(f"WARNING: {text}", 88) for text in self.warnings]
         return "\n".join(lines + (notes or ["No warnings."]))

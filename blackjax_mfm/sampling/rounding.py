@@ -3,7 +3,7 @@
 import numpy as np
 
 from blackjax_mfm.base import HostArray
-from blackjax_mfm.problem.evaluator import Evaluator
+from blackjax_mfm.problem import Evaluator
 
 _NUDGE = 0.1  # in conditional standard deviations: the trapezoid rule is then all but exact
 _LARGEST_CHANGE = 0.2  # of the log density, that a nudge may predict

@@ -1,0 +1,42 @@
+"""Freeze: fix the flow, and let the chains settle under the final kernel."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from blackjax_mfm.adaptation.algorithm import unrecorded_step
+from blackjax_mfm.adaptation.job import Job
+from blackjax_mfm.adaptation.reviews import fit_solver, review
+from blackjax_mfm.adaptation.state import Phase, Warmup
+
+_UNSETTLED = 1e-4  # share of the chains that may stay where adaptation put them
+_MOST_STEPS = 24
+_MOST_RENEWED = 0.8  # by one step, however good it looks: the worst-placed chains move least
+_RECENT = 4  # steps, over which the flow's acceptance is taken
+# The better the flow mixes, the less the local steps have to do: this over its rate squared.
+_LOCAL_WORK, _LOCAL_STEPS = 1.5, (2, 8)
+
+
+def finish_tempering(run: Warmup, job: Job) -> Warmup:
+    while Phase.TEMPERING.is_current(run.state):
+        run = unrecorded_step(run, job)
+    return run
+
+
+def choose_flow(run: Warmup, job: Job) -> Warmup:
+    if Phase.TRAINING.is_current(run.state) and run.training_steps:
+        run = review(fit_solver(run, job), job, may_stop=False)
+    model = run.best_model if np.isfinite(run.best_spread) else run.state.model
+    return run._replace(state=replace(run.state, model=model).entering(Phase.FROZEN))
+
+
+def settle(run: Warmup, job: Job) -> Warmup:
+    left, rates = 1.0, list[float]()
+    while left > _UNSETTLED and len(rates) < _MOST_STEPS:
+        run = unrecorded_step(run, job)
+        jump = 1 - np.sqrt(1 - run.state.tuning.flow_step_size**2)
+        rates.append(float(run.state.info.flow_acceptance_rate * jump))
+        left *= 1 - min(rates[-1], _MOST_RENEWED)
+    count = np.fmin(np.ceil(_LOCAL_WORK / np.mean(rates[-_RECENT:]) ** 2), _LOCAL_STEPS[1])
+    count = job.options.num_local_steps or max(count, _LOCAL_STEPS[0])
+    return run.spending(0, tuning=run.state.tuning._replace(num_local_steps=np.int32(count)))

@@ -1,0 +1,81 @@
+"""Everything that stays fixed during a run, checked before any long work starts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jaxtyping import PyTree
+
+from blackjax_mfm.adaptation.model import Model
+from blackjax_mfm.adaptation.options import Options
+from blackjax_mfm.base import Key, LogDensityFn
+from blackjax_mfm.checks import check_count
+from blackjax_mfm.problem import FlatDensity, Problem, space_of, starts_of
+from blackjax_mfm.runtime import Placement, Rehearsal, Runner
+
+_MAX_ENSEMBLE_VALUES = 2**26  # the buffer holds eight ensembles, with their scores
+
+
+@dataclass(frozen=True, eq=False)
+class Job(Problem):
+    options: Options
+    num_steps: int | None
+
+    @classmethod
+    def of(
+        cls,
+        logdensity_fn: LogDensityFn,
+        position: PyTree,
+        options: Options,
+        num_steps: int | None = None,
+    ) -> "Job":
+        if num_steps is not None:
+            check_count("num_steps", num_steps)
+        space = space_of(position, options.bounds)
+        if (size := options.num_chains * space.dim) > _MAX_ENSEMBLE_VALUES:
+            raise ValueError(
+                f"num_chains={options.num_chains:,} in {space.dim:,} dimensions is "
+                f"{size:,} values; the limit is {_MAX_ENSEMBLE_VALUES:,}"
+            )
+        problem = Problem.build(
+            logdensity_fn,
+            space,
+            starts_of(space, position, options.initial_positions),
+            # Adaptation needs a crowd even when few chains are asked for.
+            ensemble_size=max(options.num_chains, options.recipe.minimum_chains),
+            base=options.base,
+            gradient=options.gradient,
+            needs_curvature=options.field == "score",
+            batch_size=options.batch_size,
+            mesh=options.mesh,
+        )
+        return cls(**vars(problem), options=options, num_steps=num_steps)
+
+    @property
+    def field_context(self) -> tuple[FlatDensity | None, Placement]:
+        """What solving and training need. Without the density, their programs serve any target."""
+        if self.options.field == "score":
+            return self.density, self.placement
+        return None, Placement(self.placement.mesh, self.options.batch_size)
+
+    def takes_shortcut(self, model: Model) -> bool:
+        """Whether moves can do without the ODE: no network, and no option that asks for solves."""
+        options = self.options
+        is_plain = options.solver is options.flow_kernel is None and options.divergence == "exact"
+        return is_plain and model.pruned().network is None
+
+
+class Turn(NamedTuple):
+    """What a stage is given beside the state."""
+
+    key: Key
+    job: Job
+    runner: Runner
+
+
+def rehearse(state: Any, job: Job, *stages: Callable[..., Any]) -> None:
+    """Start compiling the programs of `stages`."""
+    if job.options.mesh is None:
+        with Rehearsal(job.eager) as runner:
+            for stage in stages:
+                state = stage(state, Turn(state.seed, job, runner))

@@ -1,0 +1,36 @@
+"""Train: remember the chains' draws, and fit the network to them."""
+
+from dataclasses import replace
+
+import jax
+from blackjax.mcmc.mala import MALAState
+
+from blackjax_mfm.adaptation.flow_matching import update
+from blackjax_mfm.adaptation.job import Turn
+from blackjax_mfm.adaptation.state import Buffer, Phase, State
+from blackjax_mfm.base import Flag
+
+
+def has_draws_to_learn_from(state: State) -> Flag:
+    return (state.temperature == 1) & ~Phase.TRAINING.is_past(state)
+
+
+def remember(state: State, turn: Turn) -> State:
+    return replace(state, buffer=turn.runner.run(_push, state.buffer, state.chains))
+
+
+def train(state: State, turn: Turn) -> State:
+    key, job, runner = turn
+    data = state.buffer.examples(job.ensemble_size), state.scales, job.field_context
+    model, trainer, loss = update(key, state.model, state.trainer, *data, job.options, runner)
+    return replace(state, model=model, trainer=trainer).reporting(0, loss=loss)
+
+
+def _push(buffer: Buffer, chains: MALAState) -> Buffer:
+    size = len(chains.position)  # type: ignore[arg-type]
+    row = buffer.num_pushes % (len(buffer.positions) // size) * size
+    new = (chains.position, chains.logdensity_grad, chains.logdensity)
+    parts = jax.tree.map(
+        lambda x, y: jax.lax.dynamic_update_slice_in_dim(x, y, row, 0), buffer[:3], new
+    )
+    return Buffer._make([*parts, buffer.num_pushes + 1])

@@ -1,0 +1,14 @@
+"""Draws go in; a whitening, a mixture or marginals come out. All is NumPy."""
+
+from blackjax_mfm.fitting.draws import Draws
+from blackjax_mfm.fitting.hierarchy import NONCENTRING_MAX_DIM
+from blackjax_mfm.fitting.law import Law
+from blackjax_mfm.fitting.marginals import standard_marginals
+from blackjax_mfm.fitting.mixture_growth import CLOSE_FIT, mixture_capacity
+from blackjax_mfm.fitting.preconditioner import (
+    NUM_STEP_FACTORS,
+    refit_preconditioner,
+    step_size_factors,
+)
+from blackjax_mfm.fitting.scales import Scales, clock, local_scales
+from blackjax_mfm.fitting.selection import Fit, refit_law

@@ -1,0 +1,144 @@
+"""Independent coordinates, each a mixture of normals, and their fit to white draws."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from blackjax_mfm.base import HostArray
+from blackjax_mfm.fitting.draws import Draws
+from blackjax_mfm.flows import Mixture
+
+_COMPONENTS = 8
+_COVER = 0.002  # weight of the last, a standard normal that fills the gaps between the others
+_COVERED_DRAWS = 0.02  # in many dimensions the weight falls, to touch no more than this share
+_BINS = 96  # EM sees only the count, mean and variance in each
+_EM_ROUNDS = 15
+_NEWTON_ROUNDS = 6
+_SWEEPS = 3
+_NEWTON_ROWS = 4096
+_WORTHWHILE = 0.01  # nats a draw, for one coordinate
+_LARGE_GAIN = 0.1
+_CLEAR_GAIN, _PAYING_ROUND = 0.8, 0.9  # shares of the misfit that matching, and a round, may leave
+_RIDGE, _LEAST_RIDGE = 100, 0.1  # times the misfit: short steps while the fit is far from linear
+_LEAST_LOG_SHARE = -30  # keeps products clear of subnormal numbers
+
+
+def standard_marginals(dim: int) -> Mixture:
+    zeros = np.zeros((_COMPONENTS, dim))
+    return Mixture(zeros - np.log(_COMPONENTS), zeros, zeros)
+
+
+def _misfit(marginals: Mixture, draws: Draws) -> float:
+    return draws.misfit(marginals.log_prob(draws.positions))
+
+
+def _marginals(weights: HostArray, means: HostArray, scales: HostArray) -> Mixture:
+    """From arrays shaped (dim, components). Float32 is precise enough, and twice as quick."""
+    return Mixture(np.log(weights).T, means.T, np.log(scales).T).astype(np.float32)
+
+
+def fit_marginals(draws: Draws) -> Mixture | None:
+    """`None` if held-out chains find every coordinate as good as standard normal."""
+    train, held = draws.split()
+    fitted = _maximum_likelihood(train.positions.T)
+    gains = fitted.locate(draws.positions)[0].T + draws.positions**2 / 2
+    gain, error = held.mean_and_error(gains[draws.is_held])
+    # Too few held-out chains sit in a rare mode for its gain to be significant, however large.
+    is_large = (gains.mean(axis=0) > _LARGE_GAIN) & (gain > 0)
+    is_shaped = is_large | (gain > _WORTHWHILE + 2 * error)
+    if not is_shaped.any():
+        return None
+    standard = standard_marginals(len(is_shaped))
+    return jax.tree.map(lambda *pair: np.where(is_shaped, *pair), fitted, standard).astype("f4")
+
+
+def match_density(marginals: Mixture, draws: Draws) -> tuple[Mixture, float]:
+    """Lower the misfit if held-out chains clearly gain by it. Also gives their misfit.
+
+    Where the coordinates are independent this removes the sampling error, and that of chains which
+    have not yet crossed between modes.
+    """
+    if draws.logdensities is None:
+        return marginals, np.inf
+    train, held = draws.split()
+    matched = _gauss_newton(marginals, train)
+    before, after = _misfit(marginals, held), _misfit(matched, held)
+    return (matched, after) if after < _CLEAR_GAIN * before else (marginals, before)
+
+
+def _gauss_newton(marginals: Mixture, draws: Draws) -> Mixture:
+    assert draws.logdensities is not None
+    rows = slice(-_NEWTON_ROWS, None)
+    best, least = marginals, np.inf
+    for _ in range(_NEWTON_ROUNDS):
+        log_probs, log_shares = marginals.locate(draws.positions[rows])
+        residuals = draws.logdensities[rows] - log_probs.sum(axis=0, dtype=float)
+        variance = residuals.var()
+        best = marginals if variance < least else best
+        if not variance < _PAYING_ROUND * least:
+            break
+        least = variance
+        means, scales = marginals.means.T, np.exp(marginals.log_scales.T)
+        shares = np.exp(log_shares.clip(min=_LEAST_LOG_SHARE)).swapaxes(0, 1)
+        offsets = (draws.positions[rows].T[:, None].astype("f4") - means[..., None]) / scales[
+            ..., None
+        ]
+        slopes = np.concatenate([shares, shares * offsets, shares * (offsets**2 - 1)], axis=1)
+        slopes -= slopes.mean(axis=2, keepdims=True)
+        steps = _backfit(slopes, residuals - residuals.mean(), _LEAST_RIDGE + _RIDGE * variance)
+        growth, shift, stretch = np.split(steps, 3, axis=1)
+        weights = np.exp(marginals.log_weights.T + growth)
+        weights /= weights.sum(axis=1, keepdims=True)
+        marginals = _marginals(weights, means + shift * scales, scales * np.exp(stretch))
+    return best
+
+
+def _backfit(
+    slopes: Float[np.ndarray, "dim features rows"], residuals: HostArray, ridge: float
+) -> Float[np.ndarray, "dim features"]:
+    """Ridge regression on all the features, by sweeps over the coordinates."""
+    inverses = np.linalg.inv(slopes @ slopes.mT + ridge * np.eye(slopes.shape[1]))
+    steps, residuals = np.zeros(slopes.shape[:2]), residuals.astype(np.float32)
+    for _ in range(_SWEEPS):
+        for step, slope, inverse in zip(steps, slopes, inverses, strict=True):
+            change = inverse @ (slope @ residuals - ridge * step)
+            step += change
+            residuals -= change.astype(np.float32) @ slope
+    return steps.clip(-1, 1)
+
+
+def _maximum_likelihood(columns: Float[np.ndarray, "dim points"]) -> Mixture:
+    masses, centres, blur = _histograms(columns)
+    # Components start on runs of bins. The root gives light modes and tails more than their share.
+    roots, size = masses**0.25, _COMPONENTS - 1
+    owners = (roots.cumsum(axis=1) - roots / 2) / roots.sum(axis=1, keepdims=True)
+    shares = (owners * size).astype(int)[:, None] == np.c_[:size]
+    cover = min(_COVER, _COVERED_DRAWS / len(columns))
+    for _ in range(_EM_ROUNDS):
+        shares = (shares[:, :size] + 1e-12) * masses[:, None]
+        counts = shares.sum(axis=2)
+        means = (shares * centres[:, None]).sum(axis=2) / counts
+        squares = (centres[:, None] - means[..., None]) ** 2 + blur[:, None]
+        # A component with few draws is drawn wide, so that it cannot close in on one of them.
+        variances = ((shares * squares).sum(axis=2) + 1 / (1 + counts) ** 2) / counts
+        weights = (1 - cover) * counts / counts.sum(axis=1, keepdims=True)
+        parts = (weights, cover), (means, 0), (np.sqrt(variances.clip(max=1e4)), 1)
+        marginals = _marginals(*(np.insert(part, size, last, axis=1) for part, last in parts))
+        shares = np.exp(marginals.locate(centres.T, blur.T)[1].clip(min=_LEAST_LOG_SHARE)).swapaxes(
+            0, 1
+        )
+    return marginals
+
+
+def _histograms(columns: Float[np.ndarray, "dim points"]) -> tuple[HostArray, HostArray, HostArray]:
+    """Bins widen in the tails, so that an outlier does not take the resolution of the rest."""
+    squashed = np.arcsinh(columns)
+    squashed -= squashed.min(axis=1, keepdims=True)
+    bins = squashed * (_BINS - 0.5) / (squashed.max(axis=1, keepdims=True) + 1e-300)
+    index = (bins.astype(int).clip(0, _BINS - 1) + _BINS * np.c_[: len(columns)]).ravel()
+    counts, sums, squares = (
+        np.bincount(index, (columns**power).ravel(), _BINS * len(columns)).reshape(-1, _BINS)
+        for power in range(3)
+    )
+    means = sums / np.maximum(counts, 1)
+    return counts, means, np.maximum(squares / np.maximum(counts, 1) - means**2, 0)

@@ -1,0 +1,155 @@
+"""Choose among whitenings, mixtures and marginals by what held-out chains make of them."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from blackjax_mfm.base import HostArray
+from blackjax_mfm.fitting.draws import Draws
+from blackjax_mfm.fitting.gaussian import fit_gaussian, matches_density
+from blackjax_mfm.fitting.hierarchy import fit_noncentring, uncentred
+from blackjax_mfm.fitting.law import Law
+from blackjax_mfm.fitting.marginals import fit_marginals, match_density
+from blackjax_mfm.fitting.mixture_growth import CLOSE_FIT, fit_mixture
+from blackjax_mfm.fitting.mixture_updates import from_shares
+from blackjax_mfm.fitting.scales import Scales, local_scales
+from blackjax_mfm.flows import Mixture, NonCentring, Whitening
+
+# Non-centring extrapolates where a mixture cannot, which held-out draws do not show.
+_NONCENTRING_CREDIT = 0.1
+# A network learns the marginals that a mixture leaves sooner than the reverse.
+_MIXTURE_CREDIT = 0.5
+_SETTLED_MISFIT = 0.2  # marginals that beat a mixture once and still fit this well keep their place
+_UNCOVERED_GAIN = 2  # nats at a draw, beyond which the law before hardly covered it
+
+
+class Fit(NamedTuple):
+    law: Law
+    scales: Scales
+    gain: float  # nats a held-out draw, over the law before
+    frontier: float  # share of the held-out draws that the law before hardly covered
+    misfit: float  # variance of the log importance weights
+
+
+class _Candidate(NamedTuple):
+    law: Law
+    misfit: float
+
+    def likelihood(self, draws: Draws) -> float:
+        return float(self.law.log_prob(draws.split()[1].positions).mean())
+
+
+def refit_law(
+    old: Law,
+    draws: Draws,
+    whitening: str,
+    capacity: int,
+    frame: tuple[HostArray, HostArray] | None = None,
+    guess: Mixture | None = None,
+) -> Fit:
+    """Start from the old mixture, or from `guess` in the draws' space.
+
+    The whitening is of the kind named, and keeps its arrays' shapes. The mixture has at most
+    `capacity` components. `frame` is the guess for directions that the draws do not span.
+    """
+    start = old
+    if guess is not None:
+        start = old._replace(mixture=guess.mapped(old.inverse, -old.inverse @ old.mean))
+
+    def refit(layer: NonCentring | None) -> _Candidate:
+        new = _whitened(old.whitening, draws, whitening, layer, frame)
+        return _with_white_law(start, new, draws, capacity, old.mixture.is_marginals)
+
+    layer = fit_noncentring(draws) if old.whitening.noncentring else None
+    best = refit(layer if old.layer else None)
+    if layer and not old.layer and best.misfit > CLOSE_FIT:
+        layered = refit(layer)
+        # Chains that have not yet reached the neck favour a mixture that leaves it out.
+        is_likely = layered.likelihood(draws) + _NONCENTRING_CREDIT > best.likelihood(draws)
+        if is_likely or matches_density(layered.misfit, best.misfit):
+            best = layered
+    if whitening == "auto" and capacity and best.misfit > _SETTLED_MISFIT:
+        best = _or_unturned_marginals(best, old, draws)
+    held = draws.split()[1]
+    before = old.log_prob(held.positions)
+    if old.mixture.is_marginals and best.misfit > _SETTLED_MISFIT:
+        # Slow chains visit a rare mode by chance, and marginals that drop it never find it again.
+        if before.mean() > best.likelihood(draws) and held.misfit(before) < best.misfit:
+            best = _Candidate(old, held.misfit(before))
+    law, gains = best.law, best.law.log_prob(held.positions) - before
+    scales = local_scales(law.white(draws), rotate=law.mixture.axes is not None)
+    scales = scales if capacity else scales._replace(axes=None)
+    return Fit(law, scales, gains.mean(), float(np.mean(gains > _UNCOVERED_GAIN)), best.misfit)
+
+
+def _or_unturned_marginals(best: _Candidate, old: Law, draws: Draws) -> _Candidate:
+    """Coupled wells are correlated, but a whitening that removes this blurs their marginals."""
+    law = _whitened(old.whitening, draws, "diagonal", None, None)
+    if (marginals := fit_marginals(white := law.white(draws))) is None:
+        return best
+    unmatched = _Candidate(law._replace(mixture=marginals), np.inf)
+    if not unmatched.likelihood(draws) > best.likelihood(draws) + _MIXTURE_CREDIT:
+        return best
+    marginals, misfit = match_density(marginals, white)
+    return _Candidate(law._replace(mixture=marginals), misfit)
+
+
+def _whitened(
+    old: Whitening, draws: Draws, kind: str, layer: NonCentring | None, frame: Any
+) -> Law:
+    draws, dtype = uncentred(draws, layer)[0], old.mean.dtype
+    positions = draws.positions
+    if old.axes is not None:
+        # Independent axes keep their directions.
+        axes = old.axes * (positions @ Law.of(old).inverse.T).std(axis=0).clip(min=1e-6)
+        return Law.of(
+            replace(old, mean=positions.mean(axis=0).astype(dtype), axes=axes.astype(dtype))
+        )
+    if layer:
+        spread = positions.std(axis=0) + 1e-30
+        frame = np.diag(spread), np.diag(1 / spread)
+    mean, covariance = fit_gaussian(draws, kind, frame)
+    covariance = np.diag(covariance) if old.root_cholesky is None else covariance
+    layer = old.noncentring and (layer or NonCentring.identity(len(mean), dtype))
+    return Law.of(replace(Whitening.from_moments(mean, covariance, dtype), noncentring=layer))
+
+
+def _with_white_law(
+    old: Law, new: Law, draws: Draws, capacity: int, had_marginals: bool
+) -> _Candidate:
+    """`new` with a mixture, marginals or neither."""
+    white = new.white(draws)
+    best = _Candidate(new, white.misfit(new.mixture.log_prob(white.positions)))
+    if not capacity:
+        return best
+    if had_marginals and (marginals := fit_marginals(white)):
+        marginals, left = match_density(marginals, white)
+        if left < _SETTLED_MISFIT:
+            return _Candidate(new._replace(mixture=marginals), left)
+
+    start = _carried_over(old, new, draws)
+    mixture, left = fit_mixture(
+        start.select(np.argsort(-start.weights)[:capacity]), white, capacity
+    )
+    if mixture.size > 1:
+        best = _Candidate(new._replace(mixture=mixture), left)
+    if best.misfit > CLOSE_FIT and (marginals := fit_marginals(white)):
+        # The misfit alone cannot see mass that marginals put where the target has none.
+        held = white.split()[1].positions
+        gain = np.mean(marginals.log_prob(held) - mixture.log_prob(held))
+        if gain > 0:
+            marginals, left = match_density(marginals, white)
+            if gain > _MIXTURE_CREDIT or left < best.misfit / 2:
+                return _Candidate(new._replace(mixture=marginals), left)
+    return best
+
+
+def _carried_over(old: Law, new: Law, draws: Draws) -> Mixture:
+    """The old mixture in the new white coordinates, as far as it carries over."""
+    if old.mixture.size == 1 or old.mixture.is_marginals or bool(old.layer) != bool(new.layer):
+        return new.mixture
+    if new.layer:
+        shares = old.mixture.assign(old.white(draws).positions)[1]
+        return from_shares(new.white(draws).positions, shares)
+    return old.mixture.mapped(new.inverse @ old.factor, new.inverse @ (old.mean - new.mean))

@@ -1,0 +1,102 @@
+"""Read and check the positions and bounds that a user passes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from blackjax_mfm.base import HostArray
+from blackjax_mfm.checks import NOT_UNDER_JIT
+from blackjax_mfm.problem.bounds import Bounds
+from blackjax_mfm.problem.space import Space, as_floats, is_number_list
+from blackjax_mfm.runtime import Eager
+
+# Whitening and preconditioning are dense: time grows as dim cubed, memory as dim squared.
+_MAX_DIM = 4096
+
+
+def space_of(position: PyTree, bounds: Any) -> Space:
+    space = Space.of(position)
+    if space.dim > _MAX_DIM:
+        raise ValueError(f"position has {space.dim:,} dimensions; the limit is {_MAX_DIM:,}")
+    return space if bounds is None else replace(space, bounds=_parse_bounds(bounds, space))
+
+
+def starts_of(space: Space, position: PyTree, ensemble: PyTree) -> HostArray:
+    """The position, then those of any `ensemble`, in unconstrained coordinates."""
+    flat = np.asarray(space.flatten(_on_host(position)))[None]
+    if ensemble is not None:
+        ensemble = _on_host(ensemble)
+        try:
+            rows = space.flatten(ensemble, jax.tree.leaves(ensemble)[0].shape[:1])
+        except ValueError as error:
+            raise ValueError(f"initial_positions must stack positions: {error}") from error
+        flat = np.concatenate([flat, rows])
+    check_points(space, flat, start_name)
+    return unconstrain_all(space, flat)
+
+
+def unconstrain_all(space: Space, flat: HostArray) -> HostArray:
+    if space.bounds is not None:
+        flat = Eager().run(_unconstrain, space.bounds, flat.astype(space.dtype))
+    return np.asarray(flat, float)
+
+
+def _unconstrain(bounds: Bounds, flat: Any) -> Any:
+    return jax.vmap(bounds.unconstrain)(flat)[0]
+
+
+def _on_host(position: PyTree) -> PyTree:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(position)):
+        raise TypeError(NOT_UNDER_JIT)
+    return jax.tree.map(np.asarray, as_floats(position))
+
+
+def _parse_bounds(bounds: Any, space: Space) -> Bounds | None:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper), got {bounds!r}")
+    template = space.unflatten(np.zeros(space.dim))
+
+    def flat_side(side: PyTree, open_end: float) -> HostArray:
+        def fill(bound: Any, subtree: PyTree) -> PyTree:
+            value = np.asarray(open_end if bound is None else bound, float)
+            return jax.tree.map(lambda leaf: np.broadcast_to(value, leaf.shape), subtree)
+
+        try:
+            filled = jax.tree.map(
+                fill, side, template, is_leaf=lambda x: x is None or is_number_list(x)
+            )
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"each side of bounds must be shaped like position: {error}"
+            ) from error
+        return space.flatten(filled)
+
+    lower, upper = flat_side(bounds[0], -np.inf), flat_side(bounds[1], np.inf)
+    for index in np.flatnonzero(~(lower < upper)):
+        raise ValueError(
+            f"bounds: the lower bound must be below the upper, but {space.coordinate_names[index]} "
+            f"has lower {lower[index]:g} and upper {upper[index]:g}"
+        )
+    return Bounds(lower, upper) if np.isfinite([lower, upper]).any() else None  # type: ignore[arg-type]
+
+
+def start_name(row: int | np.integer) -> str:
+    return f"initial_positions[{row - 1}]" if row else "position"
+
+
+def check_points(space: Space, flat: HostArray, name_of: Callable[[int], str]) -> None:
+    for row, index in np.argwhere(~np.isfinite(flat)):
+        name = space.coordinate_names[index]
+        raise ValueError(f"{name_of(row)} must be finite, but {name} is {flat[row, index]}")
+    if space.bounds is not None:
+        lower, upper = np.asarray(space.bounds.lower), np.asarray(space.bounds.upper)
+        for row, index in np.argwhere((flat <= lower) | (flat >= upper)):
+            raise ValueError(
+                f"{name_of(row)} must lie strictly inside bounds, but "
+                f"{space.coordinate_names[index]} is {flat[row, index]:g}, "
+                f"outside ({lower[index]:g}, {upper[index]:g})"
+            )

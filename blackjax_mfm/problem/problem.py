@@ -1,0 +1,111 @@
+"""Everything that stays fixed during a run, checked before any long work starts."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from blackjax_mfm.base import Base, HostArray, LogDensityFn
+from blackjax_mfm.problem.callbacks import Host
+from blackjax_mfm.problem.density import FlatDensity
+from blackjax_mfm.problem.evaluator import SMALL_BATCH, Evaluator
+from blackjax_mfm.problem.gradients import Gradient
+from blackjax_mfm.problem.positions import start_name
+from blackjax_mfm.problem.space import Space
+from blackjax_mfm.runtime import Eager, Placement
+
+_SMALL_ENSEMBLE, _SMALL_DIM = 1024, 256  # up to these, compiling takes longer than running
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    logdensity_fn: LogDensityFn
+    density: FlatDensity
+    unshared_density: FlatDensity  # with its data where the user left them
+    base_density: FlatDensity | None
+    host: Host
+    starts: HostArray  # unconstrained: the position, then any initial positions
+    placement: Placement
+    ensemble_size: int
+
+    @classmethod
+    def build(
+        cls,
+        logdensity_fn: LogDensityFn,
+        space: Space,
+        starts: HostArray,
+        *,
+        ensemble_size: int,
+        base: Base | None,
+        gradient: Gradient,
+        needs_curvature: bool,
+        batch_size: int | None,
+        mesh: Mesh | None,
+    ) -> "Problem":
+        host = Host()
+        own = FlatDensity.of(logdensity_fn, space, host, gradient, needs_curvature=needs_curvature)
+        batch_size = batch_size or own.affordable_batch * (1 if mesh is None else mesh.size)
+        fits_whole = batch_size >= max(ensemble_size, SMALL_BATCH)
+        placement, base_density = Placement.over(mesh, None if fits_whole else batch_size), None
+        if base:
+            mode: Gradient = "finite" if gradient == "finite" else "auto"
+            base_density = FlatDensity.of(base[0], space, host, mode, "the base's log density")
+            base_density = base_density.shared(placement.share)
+        shared = own.shared(placement.share)
+        problem = cls(
+            logdensity_fn, shared, own, base_density, host, starts, placement, ensemble_size
+        )
+        _check_density(problem)
+        return problem
+
+    @property
+    def space(self) -> Space:
+        return self.density.space
+
+    @property
+    def eager(self) -> Eager:
+        is_small = self.ensemble_size <= _SMALL_ENSEMBLE and self.space.dim <= _SMALL_DIM
+        return Eager(self.placement.mesh, is_small, self.density.value.code.is_cheap)
+
+    def without_mesh(self) -> Self:
+        placement = Placement(None, self.placement.batch_size)
+        return replace(self, density=self.unshared_density, placement=placement)
+
+    def evaluator(self) -> Evaluator:
+        return Evaluator(self.density, self.placement, self.eager, self.ensemble_size)
+
+
+def _check_density(problem: Problem) -> None:
+    values, gradients = problem.evaluator().raw(problem.starts)
+    for row in np.flatnonzero(~np.isfinite(values)):
+        if problem.host.num_raised:
+            _show_error(problem, int(row))
+        raise ValueError(
+            f"the log density is {'NaN' if np.isnan(values[row]) else values[row]} at the starting "
+            f"{start_name(row)}. Start where it is finite, inside the support, and pass bounds "
+            "for constrained parameters."
+        )
+    for row in np.flatnonzero(~np.isfinite(gradients).all(axis=1)):
+        space = problem.space
+        leaves = jax.tree.leaves_with_path(space.unflatten(~np.isfinite(gradients[row])))
+        culprits = [f"position{jax.tree_util.keystr(path)}" for path, bad in leaves if bad.any()]
+        first = space.coordinate_names[int(np.isfinite(gradients[row]).argmin())]
+        raise ValueError(
+            f"the gradient of the log density is NaN or infinite at the starting "
+            f"{start_name(row)}, in {', '.join(culprits)} (first at {first}). Usual causes are "
+            "sqrt, log or a norm at zero, and a jnp.where whose unused branch is NaN. "
+            "Start elsewhere, or make that branch safe."
+        )
+
+
+def _show_error(problem: Problem, row: int) -> None:
+    """Run the user's own function, so that its own message is seen."""
+    position = problem.space.constrain(problem.starts[row].astype(problem.space.dtype))[0]
+    try:
+        jax.block_until_ready(eqx.filter_jit(lambda x: problem.logdensity_fn(x))(position))
+    except Exception as error:
+        message = f"the log density raised at the starting {start_name(row)}: {error}"
+        raise ValueError(message) from error

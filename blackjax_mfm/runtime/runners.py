@@ -1,0 +1,96 @@
+"""How the stages of a step are run: from a Python loop, or inside a caller's `jit`.
+
+From Python each stage is one compiled program, shared by every phase of a run and compiled
+only if it is reached. Traced, the same stages sit under `lax.cond` and host callbacks.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PyTree
+
+from blackjax_mfm.runtime.compiling import compiled, partition
+from blackjax_mfm.runtime.placement import on_mesh
+
+Carry = TypeVar("Carry")
+
+
+class Runner(Protocol):
+    def run(self, program: Callable[..., Any], *args: Any) -> Any: ...
+
+    def when(self, condition: Any, stage: Callable[[Carry], Carry], state: Carry) -> Carry: ...
+
+    def on_host(self, stage: Callable[[Carry], Carry], state: Carry) -> Carry: ...
+
+
+@dataclass(frozen=True)
+class Eager:
+    """Runs stages from Python. Between stages every process holds the whole state."""
+
+    mesh: Mesh | None = None
+    is_small: bool = True
+    has_cheap_density: bool = True
+
+    def run(self, program: Callable[..., Any], *args: Any) -> Any:
+        if self.mesh is not None:
+            args = _map_arrays(functools.partial(on_mesh, self.mesh), args)
+        return _map_arrays(_settle, self._jitted(program)(*partition(args)))
+
+    def lower(self, program: Callable[..., Any], *args: Any) -> jax.stages.Lowered:
+        return self._jitted(program).lower(*partition(args))
+
+    def _jitted(self, program: Callable[..., Any]) -> Any:
+        level, calls_density = getattr(program, "effort", ("low", False))
+        if calls_density and not self.has_cheap_density:
+            level = "costly"
+        elif not self.is_small:
+            level = "medium" if level == "low" else "costly"
+        return compiled(program, self.mesh, level)
+
+    def when(self, condition: Any, stage: Callable[[Carry], Carry], state: Carry) -> Carry:
+        return stage(state) if condition else state
+
+    def on_host(self, stage: Callable[[Carry], Carry], state: Carry) -> Carry:
+        return _map_arrays(_settle, _host_stage(stage, state))
+
+
+class Traced:
+    """Runs stages as pure JAX."""
+
+    def run(self, program: Callable[..., Any], *args: Any) -> Any:
+        return program(*args)
+
+    def when(self, condition: Any, stage: Callable[[Carry], Carry], state: Carry) -> Carry:
+        def same_types(old: Carry) -> Carry:
+            return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), stage(old), old)
+
+        return jax.lax.cond(condition, same_types, lambda old: old, state)
+
+    def on_host(self, stage: Callable[[Carry], Carry], state: Carry) -> Carry:
+        return jax.pure_callback(functools.partial(_host_stage, stage), state, state)
+
+
+def _host_stage(stage: Callable[[Carry], Carry], state: Carry) -> Carry:
+    before = jax.tree.map(np.asarray, state)
+    with np.errstate(all="ignore"):
+        return jax.tree.map(lambda new, old: np.asarray(new, old.dtype), stage(before), before)
+
+
+def _map_arrays(fn: Callable[[Any], Any], tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: fn(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def _settle(array: Any) -> Any:
+    """Keep matrices on one device; move the rest to the host, where Python reads them freely."""
+    if isinstance(array, jax.Array) and len(array.sharding.device_set) > 1:
+        return np.asarray(array if array.is_fully_addressable else array.addressable_data(0))
+    if array.ndim < 2:
+        return np.asarray(array)
+    return array if isinstance(array, jax.Array) else jax.device_put(array)

@@ -1,0 +1,162 @@
+"""The arrays of a checkpoint, under the names that docs/long-runs.md gives them.
+
+What a user has paid for is stored apart from the stages' working state, under `work`. A run can
+go on without the latter, so a release may change it freely.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from blackjax_mfm.adaptation import Job, Model, Warmup, new_trainer, with_scales_of_chains
+from blackjax_mfm.base import HostArray
+from blackjax_mfm.flows import Mixture
+
+Arrays = dict[str, HostArray]
+
+# Up to version 3, names were paths in the state of adaptation. The first match applies.
+_OLD_NAMES = {
+    "state.model.network.weights": "flow.network",
+    "state.model.marginals": "marginals",
+    "state.model": "flow",
+    "state.num_steps": "counts.steps",
+    "state.temperature": "progress.temperature",
+    "state.phase": "progress.phase",
+    "state.": "",
+    "evaluations": "counts.evaluations",
+    "training_steps": "counts.training_steps",
+    "reached_temperature": "progress.reached_temperature",
+    "is_done": "progress.is_done",
+    "": "",
+}
+
+
+class OtherShapes(ValueError):
+    """The file's network or optimiser is not the call's."""
+
+
+def to_arrays(run: Warmup, job: Job) -> Arrays:
+    stored = _paid_for(run, job) | ({} if run.is_done else {"work": _work(run)})
+    return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.leaves_with_path(stored)}
+
+
+def from_arrays(arrays: Arrays, job: Job) -> Warmup:
+    state = job.options.recipe.blank(job)
+    model = _model(state.model, arrays, "flow")
+    run = Warmup.of(state.seed, replace(state, model=model))
+    paid = _filled(_paid_for(run, job), arrays)
+    counts, progress = paid["counts"], paid["progress"]
+    job.host.num_raised = int(counts["raised_points"])
+    state = replace(
+        run.state,
+        **{name: paid[name] for name in ("chains", "tuning", "base", "modes", "seed")},
+        **{name: progress[name] for name in ("temperature", "phase")},
+        num_steps=counts["steps"],
+        trainer=new_trainer(model, job.options),
+    )
+    run = Warmup(state, paid["key"], paid["history"], counts["evaluations"], model)._replace(
+        training_steps=counts["training_steps"],
+        **{name: progress[name] for name in ("reached_temperature", "is_done")},
+    )
+    if "work.stalls" not in arrays:
+        return run if run.is_done else with_scales_of_chains(run, job)
+    work = _filled(_work(run), arrays, "work", exact="optimizer")
+    optimizer = jax.tree.unflatten(
+        jax.tree.structure(state.trainer.optimizer_state), work["optimizer"]
+    )
+    trainer = work["trainer"]._replace(optimizer_state=optimizer)
+    return run._replace(
+        best_model=_model(model, arrays, "work.best_flow"),
+        **{name: work[name] for name in ("best_spread", "stalls")},
+    ).spending(0, trainer=trainer, **{n: work[n] for n in ("scales", "buffer", "steady_rounds")})
+
+
+def migrated(arrays: Arrays, version: int) -> Arrays:
+    if version > 3:
+        return arrays
+    renamed = {}
+    for name, array in arrays.items():
+        name = name.removeprefix("warmup.")
+        old = next(filter(name.startswith, _OLD_NAMES))
+        renamed[_OLD_NAMES[old] + name.removeprefix(old)] = array
+    renamed["flow.capacity"] = np.array(len(renamed.get("flow.mixture.means", ())))
+    size = int(renamed["flow.num_components"])
+    for field in ("log_weights", "means", "log_scales", "axes"):
+        padded = renamed.pop(f"flow.mixture.{field}", None)
+        if renamed.get("flow.uses_marginals") and field != "axes":
+            renamed[f"flow.mixture.{field}"] = renamed[f"marginals.{field}"]
+        elif size and padded is not None:
+            renamed[f"flow.mixture.{field}"] = (
+                padded[:size, None] if padded.ndim == 1 else padded[:size]
+            )
+    return renamed
+
+
+def _paid_for(run: Warmup, job: Job) -> dict[str, Any]:
+    state = run.state
+    return {
+        name: getattr(state, name) for name in ("chains", "tuning", "base", "modes", "seed")
+    } | {
+        "flow": _flow(state.model),
+        "key": run.key,
+        "history": run.history,
+        "counts": {
+            "steps": state.num_steps,
+            "training_steps": run.training_steps,
+            "evaluations": run.evaluations,
+            "raised_points": job.host.num_raised,
+        },
+        "progress": {
+            "temperature": state.temperature,
+            "reached_temperature": run.reached_temperature,
+            "phase": state.phase,
+            "is_done": run.is_done,
+        },
+    }
+
+
+def _work(run: Warmup) -> dict[str, Any]:
+    state = run.state
+    return {name: getattr(state, name) for name in ("scales", "buffer", "steady_rounds")} | {
+        "trainer": state.trainer._replace(optimizer_state=None),
+        "optimizer": jax.tree.leaves(state.trainer.optimizer_state),
+        "best_flow": _flow(run.best_model),
+        "best_spread": run.best_spread,
+        "stalls": run.stalls,
+    }
+
+
+def _flow(model: Model) -> dict[str, Any]:
+    return {name: getattr(model, name) for name in ("whitening", "path", "solver_steps")} | {
+        "mixture": model.fitted_mixture(),
+        "capacity": model.capacity,
+        "network": model.weights,
+        "is_trained": model.pruned().network is not None,
+    }
+
+
+def _model(model: Model, arrays: Arrays, prefix: str) -> Model:
+    if f"{prefix}.whitening.axes" in arrays:
+        model = model.along(np.eye(len(model.whitening.mean)))
+    standard = Mixture.standard(len(model.whitening.mean))
+    flow = _filled(_flow(model) | {"mixture": standard}, arrays, prefix, exact="network")
+    mixture = replace(flow["mixture"], axes=arrays.get(f"{prefix}.mixture.axes"))
+    model = replace(model, **{name: flow[name] for name in ("whitening", "path", "solver_steps")})
+    model = model.with_mixture(mixture, int(flow["capacity"]))
+    return model.with_weights(flow["network"], np.bool_(flow["is_trained"]))
+
+
+def _filled(template: dict[str, Any], arrays: Arrays, prefix: str = "", exact: str = "") -> Any:
+    """A leaf that the file lacks keeps the template's value. The list `exact` must be whole."""
+    start = f"{prefix}." if prefix else ""
+    if exact:
+        count = sum(name.startswith(f"{start}{exact}.") for name in arrays)
+        if count != len(template[exact]):
+            raise OtherShapes
+    return jax.tree.map_with_path(lambda path, x: arrays.get(start + _name(path), x), template)
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
