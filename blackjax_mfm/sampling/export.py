@@ -10,10 +10,11 @@ def to_arviz(
     posterior: dict[str, Any],
     sample_stats: dict[str, Any],
     attributes: dict[str, Any],
+    model_groups: dict[str, Any] | None = None,
     **labels: Any,
 ) -> Any:
     arviz = require("arviz", extra="arviz")
-    groups = {"posterior": posterior, "sample_stats": sample_stats}
+    groups = {"posterior": posterior, "sample_stats": sample_stats, **(model_groups or {})}
     with warnings.catch_warnings():
         # Many short chains are the point here, not a transposed array.
         warnings.filterwarnings("ignore", message=".*(More chains|chain dimension to be longer).*")

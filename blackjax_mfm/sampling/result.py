@@ -2,6 +2,7 @@
 
 import functools
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -39,6 +40,10 @@ class Result:
     _positions: PyTree  # the draws in the flow's own space, which `samples` may restate
     _parameters: Deferred[dict[str, Any]]
     _labels: dict[str, Any] = field(default_factory=dict)  # ArviZ's `coords` and `dims`
+    # The rest are a NumPyro or PyMC model's.
+    _observed: dict[str, HostArray] | None = None
+    _log_likelihood: Callable[[], dict[str, HostArray]] | None = None
+    _exports_log_likelihood: bool = False
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -56,11 +61,14 @@ class Result:
         """A screenful: the worst-mixing parameters, the evidence and any warnings."""
         (space, draws), d = self._flat, self._measurements
         rhats, bulk, tail = self._rank_statistics
-        names, shown = space.coordinate_names, np.sort(np.argsort(bulk)[:_SUMMARY_ROWS])
+        # A model's variables can hold constants: data beside imputed values, a matrix's zeros.
+        varies = (draws != draws[0, 0]).any(axis=(0, 1))
+        rows = np.flatnonzero(varies | (self._observed is None or not varies.any()))
+        names, shown = space.coordinate_names, np.sort(rows[np.argsort(bulk[rows])[:_SUMMARY_ROWS]])
         width = min(max(len(names[i]) for i in shown), 20)
         header = "".join(f"{name:>10}" for name in ("mean", "sd", "5%", "95%"))
         lines = [
-            f"{draws.shape[0]} chains x {draws.shape[1]} draws, {space.dim} parameters",
+            f"{draws.shape[0]} chains x {draws.shape[1]} draws, {len(rows)} parameters",
             f"{'':{width}}{header}  r_hat ess_bulk ess_tail",
         ]
         for i in shown:
@@ -71,8 +79,8 @@ class Result:
             lines.append(
                 f"{names[i][-width:]:{width}}{cells}{rhats[i]:7.3f}{bulk[i]:9.0f}{tail[i]:9.0f}"
             )
-        if space.dim > len(shown):
-            lines.append(f"... and {space.dim - len(shown)} more, with higher bulk ESS")
+        if len(rows) > len(shown):
+            lines.append(f"... and {len(rows) - len(shown)} more, with higher bulk ESS")
         lines += [
             f"log evidence {self.log_evidence:.4f} +/- {self.log_evidence_error:.2g} "
             f"({d['evidence_method']}); nested R-hat {d['nested_rhat']:.3f}",
@@ -85,15 +93,28 @@ class Result:
         notes = [textwrap.fill(f"WARNING: {text}", 88) for text in self.warnings]
         return "\n".join(lines + (notes or ["No warnings."]))
 
-    def to_arviz(self) -> Any:
-        """An `InferenceData` on ArviZ 0.x, a `DataTree` on 1.x."""
+    def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
+        """An `InferenceData` on ArviZ 0.x, a `DataTree` on 1.x.
+
+        `log_likelihood` adds that group for a NumPyro or PyMC model; by default, if it was asked
+        for when sampling.
+        """
+        groups = {"observed_data": self._observed} if self._observed else {}
+        if self._exports_log_likelihood if log_likelihood is None else log_likelihood:
+            if not self._observed or self._log_likelihood is None:
+                raise ValueError(
+                    "log_likelihood=True needs a result of sample_numpyro or sample_pymc, for a "
+                    "model with an observed variable: a log density alone does not tell the "
+                    "observations apart. Compute it from `samples` and add the group yourself."
+                )
+            groups["log_likelihood"] = self._log_likelihood()
         names = self._flat[0].leaf_names
         posterior = dict(zip(names, map(np.asarray, jax.tree.leaves(self.samples)), strict=True))
         attributes = {
             "log_evidence": self.log_evidence,
             "log_evidence_error": self.log_evidence_error,
         }
-        return to_arviz(posterior, self.sample_stats, attributes, **self._labels)
+        return to_arviz(posterior, self.sample_stats, attributes, groups, **self._labels)
 
     def __repr__(self) -> str:
         chains, draws = jax.tree.leaves(self.samples)[0].shape[:2]

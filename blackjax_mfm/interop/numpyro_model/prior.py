@@ -1,0 +1,56 @@
+"""A NumPyro model's prior over the unconstrained position."""
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from numpyro import distributions as dist
+from numpyro import handlers
+
+from blackjax_mfm.base import Base
+from blackjax_mfm.interop.numpyro_model import sites
+from blackjax_mfm.interop.numpyro_model.enumeration import marginal_density
+from blackjax_mfm.interop.numpyro_model.handlers import Without
+from blackjax_mfm.interop.numpyro_model.sites import Model, Site, Trace
+from blackjax_mfm.interop.translation import Variables, is_supported, point_mass_note
+
+TRIAL_DRAWS = 1024  # enough to notice a prior that leaves its own support once in a few hundred
+
+
+def prior(key: PRNGKeyArray, model: Model, trace: Trace) -> Base | None:
+    latent = sites.latent(trace)
+    if notes(trace) or any(map(_is_reweighted, latent.values())):
+        return None
+    continuous = latent.keys() - sites.discrete(trace).keys()
+    logdensity_fn = marginal_density(Without(model, trace.keys() - latent.keys()), trace)
+
+    def sample_fn(key: PRNGKeyArray) -> Variables:
+        drawn = handlers.trace(handlers.seed(model, key)).get_trace()
+        return {
+            k: dist.biject_to(drawn[k]["fn"].support).inv(drawn[k]["value"]) for k in continuous
+        }
+
+    try:
+        draws = jax.jit(jax.vmap(sample_fn))(jax.random.split(key, TRIAL_DRAWS))
+    except NotImplementedError:  # such as `ImproperUniform`
+        return None
+    return Base(logdensity_fn, sample_fn) if is_supported(logdensity_fn, draws) else None
+
+
+def notes(trace: Trace) -> list[str]:
+    """Priors that are not densities."""
+    return [
+        point_mass_note(name)
+        for name, site in sites.latent(trace).items()
+        if not site["fn"].support.is_discrete and any(map(_has_atoms, sites.layers(site["fn"])))
+    ]
+
+
+def _has_atoms(fn: dist.Distribution) -> bool:
+    # By name, since these classes come and go between NumPyro's releases.
+    return any(word in type(fn).__name__ for word in ("Censored", "Hurdle", "ZeroInflated"))
+
+
+def _is_reweighted(site: Site) -> bool:
+    """A scale or a mask changes the density and leaves the draws as they were."""
+    masks = [fn._mask for fn in sites.layers(site["fn"]) if isinstance(fn, dist.MaskedDistribution)]
+    return not all(np.all(weight == 1) for weight in [*masks, site["scale"]] if weight is not None)

@@ -1,0 +1,160 @@
+import pickle
+import sys
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import gammaln
+from support import assert_evidence, assert_expectation
+
+import blackjax_mfm as bm
+from blackjax_mfm.interop import pointwise
+from blackjax_mfm.sampling.export import to_arviz
+
+KEY = jax.random.key(0)
+COUNTS = np.array([2, 9, 30])
+
+
+def assert_gamma_poisson(result):
+    """Rates are Gamma(2, 1) a priori, with one Poisson count each."""
+    assert set(result.samples) == {"rate", "doubled"}
+    assert_expectation(result.samples["rate"], (2 + COUNTS) / 2)
+    np.testing.assert_allclose(result.samples["doubled"], 2 * result.samples["rate"])
+    assert_evidence(
+        result, (gammaln(2 + COUNTS) - gammaln(1 + COUNTS) - (2 + COUNTS) * np.log(2)).sum()
+    )
+    posterior = result.to_arviz().posterior
+    assert posterior["rate"].dims == posterior["doubled"].dims == ("chain", "draw", "site")
+    assert "doubled[2]" in result.summary()
+
+
+def assert_log_likelihood(data, result):
+    assert data.observed_data["counts"].dims == ("site",)
+    np.testing.assert_array_equal(data.observed_data["counts"], COUNTS)
+    assert data.log_likelihood["counts"].dims == ("chain", "draw", "site")
+    exact = stats.poisson.logpmf(COUNTS, np.asarray(result.samples["rate"]))
+    np.testing.assert_allclose(data.log_likelihood["counts"], exact)
+
+
+@pytest.mark.usefixtures("x64")
+def test_numpyro():
+    import numpyro
+    from numpyro import distributions
+
+    def model(counts):
+        with numpyro.plate("site", len(counts)):
+            rate = numpyro.sample("rate", distributions.Gamma(2.0, 1.0))
+            numpyro.deterministic("doubled", 2 * rate)
+            numpyro.sample("counts", distributions.Poisson(rate), obs=counts)
+
+    counts = COUNTS.copy()
+    result = bm.interop.sample_numpyro(KEY, model, (counts,))
+    counts[:] = 0  # too late to matter
+    assert_gamma_poisson(result)
+    assert "log_likelihood" not in result.to_arviz()
+    assert "observed_data" in result.to_arviz()
+    assert_log_likelihood(pickle.loads(pickle.dumps(result)).to_arviz(log_likelihood=True), result)
+
+
+@pytest.mark.usefixtures("x64")
+def test_enumerated_sites_are_drawn_and_models_compare():
+    import arviz
+    import numpyro
+    from numpyro import distributions
+
+    y = np.linspace(-1, 2, 12)
+
+    def model():
+        m = numpyro.sample("m", distributions.Normal())
+        z = numpyro.sample("z", distributions.Bernoulli(0.5))
+        mean = numpyro.deterministic("mean", m + z)
+        with numpyro.plate("n", len(y)):
+            numpyro.sample("y", distributions.Normal(mean), obs=y)
+
+    def evidence(y):
+        """For each value of z."""
+        return np.array(
+            [stats.multivariate_normal(cov=np.eye(len(y)) + 1).pdf(y - z) for z in (0, 1)]
+        )
+
+    result = bm.interop.sample_numpyro(KEY, model, log_likelihood=True)
+    assert_evidence(result, np.log(evidence(y).mean()))
+    assert_expectation(result.samples["z"], evidence(y)[1] / evidence(y).sum())
+    np.testing.assert_allclose(result.samples["mean"], result.samples["m"] + result.samples["z"])
+    data = result.to_arviz()
+    exact = [np.log(evidence(y).sum() / evidence(np.delete(y, i)).sum()) for i in range(len(y))]
+    # Each term's error is at most the sd of its log likelihood over the root of the ESS.
+    error = data.log_likelihood["y"].std(("chain", "draw")) / np.sqrt(
+        result.diagnostics["ess_bulk"]["mean"]
+    )
+    assert (abs(arviz.loo(data, pointwise=True).loo_i - np.array(exact)) < 4.5 * error).all()
+    assert len(arviz.compare({"a": data, "b": data})) == 2
+
+
+@pytest.fixture
+def pymc():
+    import pymc
+
+    return pymc
+
+
+@pytest.mark.usefixtures("x64")
+def test_pymc(pymc):
+    with pymc.Model(coords={"site": ["a", "b", "c"]}):
+        rate = pymc.Gamma("rate", 2.0, 1.0, dims="site")
+        pymc.Deterministic("doubled", 2 * rate, dims="site")
+        pymc.Poisson("counts", rate, observed=pymc.Data("data", COUNTS), dims="site")
+        result = bm.interop.sample_pymc(KEY)
+        pymc.set_data({"data": 0 * COUNTS})  # too late to matter
+    assert_log_likelihood(result.to_arviz(log_likelihood=True), result)
+    assert_gamma_poisson(result)
+    assert list(result.to_arviz().posterior["site"]) == ["a", "b", "c"]
+
+
+@pytest.mark.usefixtures("x64")
+def test_pymc_notes_are_warnings_and_imputed_data_stay_out_of_the_summary(pymc):
+    data = np.r_[np.linspace(-1, 1, 12), np.nan]
+    ordered = pymc.distributions.transforms.ordered
+    with pymc.Model():
+        x = pymc.Normal("x", shape=2, transform=ordered, initval=[0, 1])
+        with pytest.warns(pymc.exceptions.ImputationWarning):
+            pymc.Normal("y", x.sum(), observed=data)
+        with pytest.warns(bm.MFMWarning, match="'ordered' transform of 'x'") as caught:
+            result = bm.interop.sample_pymc(KEY, log_likelihood=True)
+    assert result.warnings == [str(w.message) for w in caught if w.category is bm.MFMWarning]
+    marginal = stats.multivariate_normal(cov=np.eye(12) + 2).logpdf(data[:-1])
+    assert_evidence(result, marginal - np.log(2))
+    lines = result.summary().splitlines()
+    assert lines[0].endswith(" 4 parameters")
+    assert [line.split()[0] for line in lines[2:6]] == ["x[0]", "x[1]", "y[12]", "y_unobserved[0]"]
+    assert result.to_arviz().log_likelihood["y_observed"].shape == (256, 100, 12)
+
+
+def test_a_plain_result_has_no_log_likelihood(two_modes_result):
+    with pytest.raises(ValueError, match="needs a result of sample_numpyro or sample_pymc"):
+        two_modes_result.to_arviz(log_likelihood=True)
+
+
+def test_a_large_log_likelihood_is_pickled_only_once_asked_for(monkeypatch):
+    monkeypatch.setattr(pointwise, "MAX_UNASKED_VALUES", 5)
+    lazy = pointwise.Pointwise(lambda x: {"y": -x}, np.ones((2, 3)))
+    with pytest.raises(ValueError, match="pickled without.*log_likelihood=True"):
+        pickle.loads(pickle.dumps(lazy))()
+    lazy()
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(lazy))()["y"], -np.ones((2, 3)))
+
+
+@pytest.mark.parametrize(
+    ("module", "extra", "call"),
+    [
+        ("numpyro.infer.util", "numpyro", lambda: bm.interop.sample_numpyro(KEY, None)),
+        ("pymc", "pymc", lambda: bm.interop.sample_pymc(KEY)),
+        ("arviz", "arviz", lambda: to_arviz({}, {}, {})),
+        ("matplotlib.pyplot", "plot", lambda: bm.plots.history(None)),
+    ],
+)
+def test_a_missing_extra_gives_the_install_command(monkeypatch, module, extra, call):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=rf"pip install 'blackjax_mfm\[{extra}\]'"):
+        call()
