@@ -30,6 +30,8 @@ def sample_numpyro(
     from blackjax_mfm.interop.numpyro_model.translate import translate
 
     check_key(key)
+    if type(model).__name__ == "enum":  # NumPyro's handler, which is applied where it is needed
+        model = getattr(model, "fn", model)
     start_key, sample_key = jax.random.split(key)
     translation = translate(start_key, lambda: model(*model_args, **(model_kwargs or {})))
     return run(sample_key, translation, log_likelihood, **options)

@@ -34,7 +34,7 @@ class Pointwise:
                 for i, chain in enumerate(zip(*map(np.asarray, leaves), strict=True)):
                     for whole, part in zip(out, compiled(constants, *chain), strict=True):
                         whole[i] = part
-            return jax.tree.structure(shapes).unflatten(out)
+            return jax.tree.unflatten(jax.tree.structure(shapes), out)
 
         self.compute: Callable[[], dict[str, HostArray]] | None = compute
         self.values: dict[str, HostArray] | None = None

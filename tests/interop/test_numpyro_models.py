@@ -54,6 +54,23 @@ def test_a_parameter_out_of_range_has_zero_density_unless_it_is_masked():
     np.testing.assert_allclose(logdensity_fn({"m": np.array([1.0, 1, -1])}), exact)
 
 
+def test_parameters_and_data_are_checked_inside_a_scan():
+    def model():
+        m, a = sample("m", dist.Normal()), sample("a", dist.Normal())
+
+        def step(carry, y):
+            sample("count", dist.Poisson(m), obs=0)
+            sample("y", dist.Uniform(0, a), obs=y)
+            return carry, None
+
+        scan(step, 0.0, jnp.array([0.5, 1.0]))
+
+    positions = {"m": np.array([1.0, -1, 1]), "a": np.array([2.0, 2, 0.7])}
+    values = jax.jit(jax.vmap(translate(KEY, model).logdensity_fn))(positions)
+    exact = stats.norm.logpdf([1, 2]).sum() - 2 - 2 * np.log(2)
+    np.testing.assert_allclose(values, [exact, -np.inf, -np.inf])
+
+
 def test_a_constant_out_of_range_is_an_error():
     with pytest.raises(ValueError, match="invalid scale"):
         translate(KEY, lambda: sample("x", dist.Normal(0, -1.0)))
@@ -135,6 +152,53 @@ def test_a_hidden_markov_chain_is_drawn_jointly(history):
     np.testing.assert_allclose(
         jax.jit(model.prior().logdensity_fn)(position), stats.norm.logpdf(0.8)
     )
+
+
+def test_chains_in_a_plate_under_a_shared_switch_are_drawn_jointly_in_float32():
+    data, chance = np.array([[0.1, 1.2], [0.4, -0.3], [0.9, 0.5]]), np.array([0.3, 0.7])
+
+    def model():
+        m = sample("m", dist.Normal())
+        g = sample("g", dist.Bernoulli(0.4))
+
+        def step(previous, y):
+            with plate("n", 2):
+                z = sample("z", dist.Bernoulli(jnp.asarray(chance)[previous ^ g]))
+                sample("y", dist.Normal(m * z * (1 - 2 * g)), obs=y)
+            return z, None
+
+        scan(step, jnp.zeros(2, int), jnp.asarray(data))
+
+    def log_joint(state):
+        g, z = state[0], state[1:].reshape(3, 2)
+        prior = stats.bernoulli.logpmf(state, [0.4, *chance[np.r_[0, 0, z[:-1].ravel()] ^ g]]).sum()
+        return prior + stats.norm.logpdf(data, 0.3 * z * (1 - 2 * g)).sum()
+
+    with jax.enable_x64(False):
+        values = values_at(translate(KEY, model), {"m": np.float32(0.3)})
+    assert_joint(np.c_[values["g"], values["z"].reshape(-1, 6)], log_joint, 7)
+
+
+def switch_outside_a_chain():
+    m, g = sample("m", dist.Normal()), sample("g", dist.Bernoulli(0.4))
+
+    def step(previous, y):
+        z = sample("z", dist.Bernoulli(0.3 + 0.4 * previous))
+        sample("y", dist.Normal(m * z + g), obs=y)
+        return z, None
+
+    scan(step, 0, jnp.array([0.1, 1.2, 0.4]))
+
+
+def reduced_value():
+    m, z = sample("m", dist.Normal()), sample("z", dist.Bernoulli(0.4))
+    sample("y", dist.Normal(m + z.sum()), obs=2.0)
+
+
+@pytest.mark.parametrize("model", [switch_outside_a_chain, reduced_value])
+def test_a_wrong_enumeration_is_refused(model):
+    with pytest.raises(ValueError, match="sum over the discrete sites .*'z' is not this model's"):
+        translate(KEY, model)
 
 
 def test_a_reversed_chain_is_refused():

@@ -83,6 +83,14 @@ def test_transforms_that_cut_a_prior_are_named(pm):
     assert model.prior() is None
 
 
+def test_a_missing_constant_is_named_in_a_likelihood_too(pm):
+    with pm.Model() as model:
+        ring = 1 - np.eye(3)
+        pm.CAR("y", np.zeros(3), ring, 0.5, pm.LogNormal("tau"), observed=np.ones(3))
+    (note,) = translate(model).notes
+    assert "CAR" in note and "'y'" in note
+
+
 def test_discrete_variables_are_refused_by_name(pm):
     with pm.Model() as model, pytest.raises(ValueError, match="count: discrete.*pm.Mixture"):
         pm.Poisson("count", 3.0)

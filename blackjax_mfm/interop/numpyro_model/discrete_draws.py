@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
+from numpyro.handlers import substitute
+from numpyro.infer.util import potential_energy
 from numpyro.primitives import Messenger
 
 from blackjax_mfm.base import HostArray
@@ -24,11 +26,15 @@ from blackjax_mfm.interop.translation import Variables
 
 HOLD = 60.0  # exp(-60) is never drawn, and does not underflow in float32 as exp(-88) would
 FLOOR = -1e30  # stands for -inf, whose sums have NaN gradients
+CHECKED_DRAWS = 16  # a wrong sum shows at nearly every state, so a few are plenty
+ROUNDING = 256  # in units of the last place: a long sum, taken in two orders
+NEGLIGIBLE = 1e-3  # in log density: below the evidence's usual error
 
 
 def discrete_sampler(
-    model: Model, trace: Trace, example: Variables
+    key: PRNGKeyArray, model: Model, trace: Trace, example: Variables
 ) -> Callable[[PRNGKeyArray, Variables], Variables]:
+    """`example` is a position of finite density, with nothing special about its values."""
     if not (sites := discrete(trace)):
         return lambda key, position: {}
     layout = _Layout(model)
@@ -44,19 +50,19 @@ def discrete_sampler(
         for name, site in sites.items()
     }
 
-    def draw(key: PRNGKeyArray, position: Variables) -> Variables:
-        def density(tilts: Variables) -> Any:
-            return marginal_density(_Tilted(model, tilts, layout.unrolled), trace)(position)
+    def density(tilts: Variables, position: Variables) -> Any:
+        return marginal_density(_Tilted(model, tilts, layout.unrolled), trace)(position)
 
+    def draw(key: PRNGKeyArray, position: Variables) -> Variables:
         def one_round(i: Any, tilts: Variables) -> Variables:
             keys = jax.random.split(jax.random.fold_in(key, i), len(sites))
-            marginals, held = jax.grad(density)(tilts), {}
+            marginals, held = jax.grad(density)(tilts, position), {}
             for site_key, (name, chances) in zip(keys, marginals.items(), strict=True):
                 chances = eqx.error_if(
                     chances, jnp.isnan(chances), f"site {name!r} has NaN probabilities; use float64"
                 )
                 state = jax.random.categorical(site_key, jnp.log(jnp.maximum(chances, 0)))
-                tilt = HOLD * (jax.nn.one_hot(state, chances.shape[-1]) - 1)
+                tilt = _holding(state, chances.shape[-1])
                 held[name] = jnp.where((rounds[name] == i)[..., None], tilt, tilts[name])
             return held
 
@@ -65,7 +71,28 @@ def discrete_sampler(
         )
         return {k: tilts[k].argmax(axis=-1).astype(s["value"].dtype) for k, s in sites.items()}
 
+    def both_ways(key: PRNGKeyArray) -> tuple[Any, Any]:
+        states = draw(key, example)
+        held = density({name: _holding(states[name], shapes[name][-1]) for name in sites}, example)
+        return held, -potential_energy(substitute(model, states), (), {}, example)
+
+    _check_sum(sites, *jax.jit(jax.vmap(both_ways))(jax.random.split(key, CHECKED_DRAWS)))
     return draw
+
+
+def _holding(state: Any, size: int) -> Any:
+    return HOLD * (jax.nn.one_hot(state, size) - 1)
+
+
+def _check_sum(sites: Trace, held: Any, direct: Any) -> None:
+    """With every state held, the sum has one term, which a plain run of the model also gives."""
+    if not np.allclose(held, direct, rtol=ROUNDING * jnp.finfo(held.dtype).eps, atol=NEGLIGIBLE):
+        raise ValueError(
+            f"NumPyro's sum over the discrete sites {', '.join(map(repr, sites))} is not this "
+            "model's density. That happens if the model reduces or reshapes a discrete value, or "
+            "if a scan uses an outside discrete site that its transitions do not depend on. "
+            "Marginalise that site with numpyro.factor and a logsumexp over its values."
+        )
 
 
 def _rounds(sites: Trace, unrolled: dict[str, int]) -> tuple[dict[str, HostArray], int]:

@@ -12,16 +12,30 @@ from numpyro import distributions as dist
 from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
-from blackjax_mfm.interop.numpyro_model.sites import UNROLLED, Model, Site, children
+from blackjax_mfm.interop.numpyro_model.sites import UNROLLED, Model, Site, children, layers
 
 
 class Checked(Messenger):
     """Zero density for a parameter out of range. NumPyro's own check is skipped under `jit`."""
 
     def process_message(self, site: Site) -> None:
-        if site["type"] == "sample":
-            fn = site["fn"]
-            set_log_prob(site, lambda *x: jnp.where(_is_valid(fn), fn.log_prob(*x), -jnp.inf))
+        if site["type"] != "sample":
+            return
+        fn = site["fn"]
+        for layer in layers(fn):
+            if layer._validate_args is None:  # a trip through a pytree, as in `scan`, loses it
+                del layer._validate_args
+
+        def log_prob(value: Any, *intermediates: Any) -> Any:
+            try:
+                own = fn.log_prob(value, *intermediates)
+            except jax.errors.TracerArrayConversionError:  # NumPy data against a traced bound
+                own = fn.log_prob(jnp.asarray(value), *intermediates)
+            # Far out, a Jacobian such as InverseGamma's underflows and leaves +inf.
+            overflows = False if site["is_observed"] else own == jnp.inf
+            return jnp.where(_is_valid(fn) & jnp.logical_not(overflows), own, -jnp.inf)
+
+        set_log_prob(site, log_prob)
 
 
 class Without(Messenger):

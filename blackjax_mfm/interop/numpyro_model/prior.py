@@ -31,7 +31,7 @@ def prior(key: PRNGKeyArray, model: Model, trace: Trace) -> Base | None:
 
     try:
         draws = jax.jit(jax.vmap(sample_fn))(jax.random.split(key, TRIAL_DRAWS))
-    except NotImplementedError:  # such as `ImproperUniform`
+    except (NotImplementedError, ImportError):  # no sampler, or one that needs another package
         return None
     return Base(logdensity_fn, sample_fn) if is_supported(logdensity_fn, draws) else None
 

@@ -1,6 +1,7 @@
 """From a NumPyro model to a `Translation`."""
 
 import functools
+from typing import Any
 
 import numpy as np
 import numpyro
@@ -15,7 +16,7 @@ from blackjax_mfm.interop.numpyro_model.discrete_draws import discrete_sampler
 from blackjax_mfm.interop.numpyro_model.enumeration import check_enumerable, marginal_density
 from blackjax_mfm.interop.numpyro_model.handlers import Checked, FixedKey
 from blackjax_mfm.interop.numpyro_model.sites import Model, Trace
-from blackjax_mfm.interop.translation import Translation, Variables, find_start
+from blackjax_mfm.interop.translation import START_RADIUS, Translation, Variables, find_start
 
 
 def translate(key: PRNGKeyArray, model: Model) -> Translation:
@@ -30,8 +31,10 @@ def translate(key: PRNGKeyArray, model: Model) -> Translation:
         dims = dimensions(model, trace)
     latent, discrete, observed = sites.latent(trace), sites.discrete(trace), sites.observed(trace)
     logdensity_fn = marginal_density(model, trace)
-    guess = {name: _origin(site) for name, site in latent.items() if name not in discrete}
-    draw_discrete = discrete_sampler(model, trace, guess)
+    rng = numpy_rng(key)
+    guess: Any = {name: _guess(site, rng) for name, site in latent.items() if name not in discrete}
+    start = find_start(logdensity_fn, guess, rng)
+    draw_discrete = discrete_sampler(key, model, trace, start)
 
     def postprocess(key: PRNGKeyArray, position: Variables) -> Variables:
         # Always a replay: any support may depend on other sites.
@@ -46,7 +49,7 @@ def translate(key: PRNGKeyArray, model: Model) -> Translation:
 
     return Translation(
         logdensity_fn=logdensity_fn,
-        start=find_start(logdensity_fn, guess, numpy_rng(key)),
+        start=start,
         postprocess=postprocess,
         log_likelihood=log_likelihood,
         prior=functools.partial(prior.prior, key, model, trace),
@@ -70,7 +73,6 @@ def _check(trace: Trace) -> None:
     util._validate_model(trace, plate_warning="error" if sites.discrete(trace) else "loose")
 
 
-def _origin(site: sites.Site) -> HostArray:
-    """Zeros in the site's unconstrained shape."""
+def _guess(site: sites.Site, rng: np.random.Generator) -> HostArray:
     shape = numpyro.distributions.biject_to(site["fn"].support).inverse_shape(site["value"].shape)
-    return np.zeros(shape, site["value"].dtype)
+    return rng.uniform(-START_RADIUS, START_RADIUS, shape).astype(site["value"].dtype)

@@ -12,7 +12,7 @@ from pymc.distributions.transforms import _default_transform
 from pytensor.graph.basic import equal_computations
 from pytensor.graph.replace import clone_replace
 
-from blackjax_mfm.base import Base, HostArray, LogDensityFn, numpy_rng
+from blackjax_mfm.base import Base, LogDensityFn, numpy_rng
 from blackjax_mfm.interop.pymc_model.graphs import uncompiled
 from blackjax_mfm.interop.translation import Variables, is_supported
 
@@ -73,8 +73,8 @@ def _has_default_transform(model: Any, rv: Any) -> bool:
     return equal_computations(*([t.backward(value, *rv.owner.inputs)] for t in (used, default)))
 
 
-def _draw(key: PRNGKeyArray, model: Any, outputs: list[Any], size: int) -> list[HostArray] | None:
-    """Prior draws, with observed variables held at their data as they are in the density."""
+def _draw(key: PRNGKeyArray, model: Any, outputs: list[Any], size: int) -> Any:
+    """Prior draws or None. Observed variables are held at their data, as in the density."""
     data = {rv: rv.type.filter_variable(model.rvs_to_values[rv]) for rv in model.observed_RVs}
     try:
         with uncompiled(), np.errstate(all="ignore"):
