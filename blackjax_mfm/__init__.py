@@ -11,7 +11,7 @@ from blackjax_mfm.kernels import flow_imh as _imh
 from blackjax_mfm.kernels import flow_pcn as _pcn
 from blackjax_mfm.kernels import flow_rwmh as _rwmh
 from blackjax_mfm.kernels import mfm as _mfm
-from blackjax_mfm.sampling import Result, sample
+from blackjax_mfm.sampling import Result, check, sample
 
 __version__ = "0.1.0"
 
@@ -28,6 +28,7 @@ __all__ = [
     "Result",
     "adaptation",
     "adaptive_mfm",
+    "check",
     "diagnostics",
     "fit_flow",
     "flow_cis",

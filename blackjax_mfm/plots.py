@@ -16,10 +16,11 @@ from blackjax_mfm.flows import Field, Flow
 from blackjax_mfm.problem import Space
 from blackjax_mfm.sampling import Result
 
-__all__ = ["history", "pairs", "transport"]
+__all__ = ["history", "modes", "pairs", "transport"]
 
 _DRAWS_COLOUR, _FLOW_COLOUR = "#1f5fa8", "#e8801a"
 _MAX_POINTS = 3000
+_MODES_SHOWN, _REST_COLOUR = 10, "#c8c8c8"  # as many as Matplotlib has colours
 
 
 def history(run: Result | AdaptationInfo) -> Any:
@@ -43,6 +44,36 @@ def history(run: Result | AdaptationInfo) -> Any:
     line(acceptance, info.flow_acceptance_rate, label="flow", color=_FLOW_COLOUR)
     acceptance.set(xlabel="step", ylabel="acceptance rate", ylim=(0, 1.02))
     acceptance.legend(loc="lower right")
+    return figure
+
+
+def modes(result: Result, coordinates: Sequence[str | int] | None = None) -> Any:
+    """The weights of the heaviest modes, and their draws in one or two `coordinates`.
+
+    By default these are the two in which the modes' means differ most.
+    """
+    table, (space, draws) = result.modes, result._flat
+    draws, labels = draws.reshape(-1, space.dim), table.labels.ravel()
+    if coordinates is None:
+        means = space.flatten(table.means, table.weights.shape)
+        between = table.weights @ (means - table.weights @ means) ** 2
+        coordinates = sorted(np.argsort(-between / (draws.var(axis=0) + 1e-30))[:2].tolist())
+    chosen, names = _choose(space, coordinates)
+    if len(chosen) > 2:
+        raise ValueError(f"modes draws one or two coordinates, got {list(coordinates)}")
+    count = min(len(table.weights) - table.has_rest, _MODES_SHOWN)
+    colours = np.array([f"C{k}" for k in range(count)] + [_REST_COLOUR])
+
+    figure, (bars, cloud) = _subplots(1, 2, figsize=(9, 3.8), width_ratios=(2, 3))
+    bars.bar(range(count), table.weights[:count], yerr=table.weight_errors[:count], color=colours)
+    if count < len(table.weights):
+        bars.bar(count, table.weights[count:].sum(), color=_REST_COLOUR)
+    ticks = [*map(str, range(count)), "rest"][: len(table.weights)]
+    bars.set(xticks=range(len(ticks)), xticklabels=ticks, xlabel="mode", ylabel="weight")
+    rows = np.random.default_rng(0).permutation(len(draws))[:_MAX_POINTS]
+    up = draws[rows, chosen[1]] if len(chosen) > 1 else np.ravel(result.sample_stats["lp"])[rows]
+    cloud.scatter(draws[rows, chosen[0]], up, s=5, c=colours[labels[rows].clip(max=count)], lw=0)
+    cloud.set(xlabel=names[0], ylabel=[*names, "log density"][1])
     return figure
 
 

@@ -56,6 +56,7 @@ def adaptation(
         job = Job.of(logdensity_fn, position, settings, num_steps)
         with sparing_blas(job.space.dim):
             progress = begin(rng_key, job)
+            job = job.at(progress.state.space)
             while not progress.is_done:
                 progress = advance(progress, job)
         for message in unfinished_tempering(float(progress.reached_temperature)):
@@ -105,6 +106,7 @@ def adaptive_mfm(logdensity_fn: LogDensityFn, **options: Any) -> AdaptiveAlgorit
         settings = resolve(options | {"initial_positions": positions}, exact_ensemble=True)
         job = Job.of(logdensity_fn, _first(positions), settings)
         state, _ = settings.recipe.opening(jax.random.key(0) if rng_key is None else rng_key, job)
+        job = job.at(state.space)
         state = replace(state, densities=(job.density, job.base_density))
         jobs[signature(state)] = job
         hosts.append(job.host)

@@ -15,7 +15,7 @@ from blackjax_mfm.adaptation.shaping import FIT_POINTS, reshaped
 from blackjax_mfm.adaptation.state import Examples
 from blackjax_mfm.base import host_key, numpy_rng
 from blackjax_mfm.checks import check_count, check_key
-from blackjax_mfm.fitting import Draws, mixture_capacity
+from blackjax_mfm.fitting import Draws, mixture_capacity, with_least_cuts
 from blackjax_mfm.flows import Flow
 from blackjax_mfm.problem import as_floats, check_points, space_of, unconstrain_all
 from blackjax_mfm.runtime import Eager, Placement, own_settings
@@ -32,6 +32,7 @@ def fit_flow(
     draws: PyTree,
     *,
     bounds: tuple[PyTree, PyTree] | None = None,
+    periodic: PyTree = None,
     max_steps: int = 400,
 ) -> Flow:
     """A flow for `draws`, stacked on one leading axis.
@@ -44,9 +45,11 @@ def fit_flow(
     count = min((len(leaf) if leaf.ndim else 0 for leaf in jax.tree.leaves(draws)), default=0)
     check_count("the number of draws", count, _FEWEST_DRAWS)
     options = resolve({"bounds": bounds})
-    space = space_of(jax.tree.map(lambda leaf: leaf[0], draws), bounds)
+    space = space_of(jax.tree.map(lambda leaf: leaf[0], draws), bounds, periodic)
     flat = space.flatten(draws, (count,))
     check_points(space, flat, lambda row: f"draw {row}")
+    if space.periodic_bounds:
+        space = with_least_cuts(space, unconstrain_all(space, flat))
     points = Draws(unconstrain_all(space, flat), np.arange(count) * _BLOCKS // count)
     for index in np.flatnonzero(np.ptp(points.positions, axis=0) == 0):
         raise ValueError(f"{space.coordinate_names[index]} is the same in all draws; leave it out")

@@ -1,16 +1,27 @@
 """Everything that stays fixed during a run, checked before any long work starts."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 from jaxtyping import PyTree
 
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.options import Options
-from blackjax_mfm.base import Key, LogDensityFn
+from blackjax_mfm.base import Base, Key, LogDensityFn
 from blackjax_mfm.checks import check_count
-from blackjax_mfm.problem import FlatDensity, Problem, space_of, starts_of
+from blackjax_mfm.exploration import DrawPrior
+from blackjax_mfm.problem import (
+    FlatDensity,
+    ModelPrior,
+    Problem,
+    Space,
+    prior_sampler,
+    space_of,
+    starts_of,
+)
 from blackjax_mfm.runtime import Placement, Rehearsal, Runner
 
 _MAX_ENSEMBLE_VALUES = 2**26  # the buffer holds eight ensembles, with their scores
@@ -28,10 +39,11 @@ class Job(Problem):
         position: PyTree,
         options: Options,
         num_steps: int | None = None,
+        space: Space | None = None,
     ) -> "Job":
         if num_steps is not None:
             check_count("num_steps", num_steps)
-        space = space_of(position, options.bounds)
+        space = jax.device_get(space) or space_of(position, options.bounds, options.periodic)
         if (size := options.num_chains * space.dim) > _MAX_ENSEMBLE_VALUES:
             raise ValueError(
                 f"num_chains={options.num_chains:,} in {space.dim:,} dimensions is "
@@ -50,6 +62,14 @@ class Job(Problem):
             mesh=options.mesh,
         )
         return cls(**vars(problem), options=options, num_steps=num_steps)
+
+    @property
+    def chosen_base(self) -> Base | None:
+        return None if isinstance(self.options.base, ModelPrior) else self.options.base
+
+    @functools.cached_property
+    def draw_prior(self) -> DrawPrior:
+        return prior_sampler(self.space, self.options.base)
 
     @property
     def field_context(self) -> tuple[FlatDensity | None, Placement]:

@@ -121,9 +121,10 @@ def _local_moves(
     local_kernel: LocalKernel | None,
 ) -> tuple[MALAState, LocalInfo]:
     step_sizes = tuning.step_size * tuning.step_size_factors
+    circles = density.target.space.periodic_bounds
     settings = (step_sizes, tuning.num_local_steps, tuning.preconditioner, local_kernel)
     return placement.map(
-        lambda key, chain: run_local_steps(key, chain, density, *settings),
+        lambda key, chain: run_local_steps(key, chain, density, *settings, circles),
         _chain_keys(key, 0, chains.logdensity),
         chains,
     )

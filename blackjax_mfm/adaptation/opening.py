@@ -7,12 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 from blackjax.mcmc.mala import MALAState
-from jaxtyping import PRNGKeyArray
 
 from blackjax_mfm.adaptation import moves, training
 from blackjax_mfm.adaptation.flow_matching import new_trainer
 from blackjax_mfm.adaptation.job import Job, rehearse
-from blackjax_mfm.adaptation.model import Model
+from blackjax_mfm.adaptation.model import Model, Network, Switched
 from blackjax_mfm.adaptation.shaping import FIRST_REFIT, FIT_POINTS, ROUND
 from blackjax_mfm.adaptation.state import (
     AdaptationInfo,
@@ -21,19 +20,37 @@ from blackjax_mfm.adaptation.state import (
     Phase,
     State,
     Tuning,
+    Warmup,
 )
 from blackjax_mfm.adaptation.tempering import heat
 from blackjax_mfm.base import HostArray, Key, host_key, numpy_rng
-from blackjax_mfm.exploration import Evaluate, GaussianBase, Modes, find_modes, find_product
-from blackjax_mfm.fitting import NUM_STEP_FACTORS, Scales, mixture_capacity, standard_marginals
+from blackjax_mfm.exploration import (
+    Evaluate,
+    GaussianBase,
+    Modes,
+    Product,
+    Search,
+    covering_gaussian,
+    find_product,
+    square_factor,
+)
+from blackjax_mfm.fitting import (
+    NUM_STEP_FACTORS,
+    Scales,
+    mixture_capacity,
+    standard_marginals,
+    with_least_cuts,
+)
+from blackjax_mfm.flows import SumOfFields
 from blackjax_mfm.kernels import Preconditioner
-from blackjax_mfm.problem import unconstrain_all
 
 _LOCAL_STEPS = 5
 _TAIL_WEIGHT = 0.03  # of flow proposals, which start from a Cauchy to cover heavy tails
 _FEWEST_ENSEMBLES = 8  # in a buffer
 _SKIPPED_STEPS = FIRST_REFIT + 3 * ROUND - 1  # the next step makes a fit, on many ensembles
 _MOST_VALUES = 2**21  # in the draws of a product
+_VAGUEST = 25  # a prior's excess of log volume, over the root of the dimension: about 100 stages
+_CUTTING_WAVES, _CUTTING_DRAWS, _CUTTING_SEEDS = 2, 2048, 16
 _PULLS = -0.9, *[-0.6] * 20, 0.0  # negative, since the far side of a wall is the likelier inside
 
 
@@ -41,7 +58,7 @@ def from_given_points(key: Key, job: Job) -> tuple[State, int]:
     """The paper's start: chains where the user says, or standard normal about the position."""
     evaluate, (start, *given) = job.evaluator(), job.starts
     positions = start + numpy_rng(key, 0).normal(size=(job.ensemble_size, len(start)))
-    positions = _draw_from_base(host_key(key, 1), job) if job.options.base else positions
+    positions = job.draw_prior(numpy_rng(key, 1), len(positions)) if job.chosen_base else positions
     positions = np.resize(given, positions.shape) if given else positions
     state = blank(job, host_key(key, 2))
     return _placed(state, _pull_inside(evaluate, positions, start)), evaluate.count
@@ -56,29 +73,75 @@ def from_exploration(key: Key, job: Job) -> tuple[State, int]:
         partial(heat, resample=True, reseed=False),
         training.remember,
     )
-    options, size, dim = job.options, job.ensemble_size, job.space.dim
-    rng, evaluate = numpy_rng(key, 0), job.evaluator()
-    modes, mean, factor = find_modes(rng, evaluate, job.starts, job.space)
-    positions = mean + rng.normal(size=(size, dim)) @ factor.T
-    if options.base:
-        positions = _draw_from_base(host_key(key, 1), job)
-        factor = np.diag(positions.std(axis=0))
-        positions = np.resize(job.starts[1:], (size, dim)) if len(job.starts) > 1 else positions
-    state = blank_with_base(job, host_key(key, 2), len(modes.centres) * bool(modes.complete))
-    state = _placed(state, _pull_inside(evaluate, positions, modes.heaviest[0]), factor)
-    base = state.base and GaussianBase(*_floats(state, (mean, np.linalg.inv(factor))))
-    state = replace(state, base=base, modes=_floats(state, modes)._replace(complete=modes.complete))
-    if dim > 1:
-        ensembles = int(np.clip(min(FIT_POINTS, _MOST_VALUES // dim) // size, 1, _SKIPPED_STEPS))
-        wanted, may_turn = 0 if options.base else ensembles * size, options.whitening == "auto"
-        product = find_product(numpy_rng(key, 3), evaluate, modes, may_turn, wanted)
-        if product.axes is not None:
-            state = replace(state, model=state.model.along(product.axes))
-        if product.has_unlisted_modes:
-            state = replace(state, modes=state.modes._replace(complete=np.array(False)))
-        if product.draws is not None:
-            state = _at_target(_placed(state, product.draws, modes.heaviest[1]), evaluate)
-    return state, evaluate.count
+    rng, size, spent = numpy_rng(key, 0), job.ensemble_size, 0
+    if job.space.periodic_bounds:
+        job, spent = _with_cuts(rng, job)
+    search = Search(rng, evaluate := job.evaluator(), job.starts, job.draw_prior)
+    modes, product = search.glance(), Product()
+    if job.space.dim > 1:
+        ensembles = np.clip(
+            min(FIT_POINTS, _MOST_VALUES // job.space.dim) // size, 1, _SKIPPED_STEPS
+        )
+        wanted, may_turn = (
+            int(ensembles) * size * (not job.chosen_base),
+            job.options.whitening == "auto",
+        )
+        product = find_product(rng, evaluate, modes.select(modes.is_heavy), may_turn, wanted)
+    modes = modes if product.draws is not None else search.finish()
+
+    state = blank_with_base(job, host_key(key, 2), modes.main().size * bool(modes.complete))
+    state = replace(state, modes=modes.astype(job.space.dtype))
+    if product.axes is not None:
+        state = replace(state, model=state.model.along(product.axes))
+    if product.draws is None:
+        cover = covering_gaussian(modes.select(modes.is_heavy), search.summits)
+        state, positions, factor = _with_base(rng, state, job, *cover)
+        state = _placed(state, _pull_inside(evaluate, positions, modes.heaviest[0]), factor)
+    else:
+        state = _at_target(_placed(state, product.draws, modes.heaviest[1]), evaluate)
+    return state, spent + evaluate.count
+
+
+def _with_cuts(rng: np.random.Generator, job: Job) -> tuple[Job, int]:
+    """Open each circle where a short search finds the least mass, so that no mode is split."""
+    search = Search(rng, evaluate := job.evaluator(), job.starts, job.draw_prior)
+    for _ in range(_CUTTING_WAVES):
+        modes = search.glance().main()
+    draws = modes.draw(rng, rng.choice(modes.size, _CUTTING_DRAWS, p=modes.shares))
+    found = np.concatenate([job.starts, modes.centres[:_CUTTING_SEEDS]])
+    recut = replace(job, starts=found).at(with_least_cuts(job.space, draws))
+    return recut, evaluate.count
+
+
+def _with_base(
+    rng: np.random.Generator, state: State, job: Job, mean: HostArray, factor: HostArray
+) -> tuple[State, HostArray, HostArray]:
+    """Temper from the prior, unless it is so vague that the cover saves most of the way.
+
+    Also gives the base's draws, and a factor of their covariance.
+    """
+    size, dim = np.shape(state.chains.position)
+    draws = job.draw_prior(rng, size)
+    spread = np.subtract(*np.quantile(draws, [0.84, 0.16], axis=0)) / 2
+    has_prior = np.isfinite(spread)
+    others = square_factor(factor[~has_prior])
+    excess = (
+        np.log(spread[has_prior]).sum()
+        + np.linalg.slogdet(others)[1]
+        - np.linalg.slogdet(factor)[1]
+    )
+    if job.chosen_base or (job.options.base and excess < _VAGUEST * np.sqrt(dim)):
+        if job.chosen_base and job.options.initial_positions is not None:
+            draws = np.resize(job.starts[1:], draws.shape)
+        return replace(state, base=None), draws, np.diag(spread)
+    is_boxed = has_prior & (not job.options.base) & (excess < _VAGUEST * np.sqrt(dim))
+    if is_boxed.any():
+        factor = np.diag(np.where(is_boxed, spread, 0))
+        factor[np.ix_(~is_boxed, ~is_boxed)] = others
+    mean, inverse = _floats(state, (mean, np.linalg.inv(factor)))
+    base = GaussianBase(mean, inverse, is_boxed)
+    draws = np.where(is_boxed, draws, mean + rng.normal(size=(size, dim)) @ factor.T)
+    return replace(state, base=base), draws, factor
 
 
 def blank(job: Job, key: Key | None = None, num_modes: int = 0) -> State:
@@ -119,7 +182,7 @@ def blank(job: Job, key: Key | None = None, num_modes: int = 0) -> State:
 
 def blank_with_base(job: Job, key: Key | None = None, num_modes: int = 0) -> State:
     state, unit = blank(job, key, num_modes), np.eye(job.space.dim, dtype=job.space.dtype)
-    base = None if job.options.base else GaussianBase(0 * unit[0], unit)
+    base = None if job.options.base else GaussianBase(0 * unit[0], unit, unit[0] < 0)
     tuning = state.tuning._replace(preconditioner=Preconditioner(unit, unit))
     return replace(state, base=base, tuning=tuning).entering(Phase.TEMPERING)
 
@@ -150,21 +213,6 @@ def _at_target(state: State, evaluate: Evaluate) -> State:
     )
 
 
-def _draw_from_base(key: PRNGKeyArray, job: Job) -> HostArray:
-    assert job.options.base is not None
-    size = job.ensemble_size
-    draws = jax.vmap(job.options.base[1])(jax.random.split(key, size))
-    try:
-        flat = np.asarray(job.space.flatten(draws, (size,)))
-    except ValueError as error:
-        raise ValueError(f"the base's sampler must map a key to one position: {error}") from error
-    positions = unconstrain_all(job.space, flat)
-    usable = positions[np.isfinite(positions).all(axis=1)]
-    if len(usable) < 2 or not usable.std(axis=0).all():
-        raise ValueError("the base's draws must be finite, inside bounds, and vary with the key")
-    return np.resize(usable, positions.shape)
-
-
 def _pull_inside(evaluate: Evaluate, positions: HostArray, refuge: HostArray) -> HostArray:
     """Move the points that have no density towards `refuge`, which has some."""
     positions, outside = positions.copy(), np.arange(len(positions))
@@ -174,3 +222,16 @@ def _pull_inside(evaluate: Evaluate, positions: HostArray, refuge: HostArray) ->
             break
         positions[outside] = refuge + shrink * (positions[outside] - refuge)
     return positions
+
+
+def frozen_run(key: Key, job: Job, parameters: dict[str, Any]) -> Warmup:
+    """A finished run that has the flow and the local steps of `mfm`'s `parameters`."""
+    state, flow = blank(job), parameters["flow"]
+    whitening = jax.device_get(flow.whitening)
+    network = Switched(Network.of(SumOfFields(flow.fields)), np.bool_(bool(flow.fields)))
+    model = replace(state.model, whitening=whitening, mixture=None, marginals=None, network=network)
+    local = {
+        name: parameters[name] for name in ("step_size", "preconditioner") if name in parameters
+    }
+    state = replace(state, model=model, tuning=state.tuning._replace(**local))
+    return Warmup.of(key, state.entering(Phase.FROZEN))._replace(is_done=True)

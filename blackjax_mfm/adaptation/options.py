@@ -69,6 +69,7 @@ class Options:
     base: Base | None = None
     initial_positions: PyTree = None
     bounds: tuple[PyTree, PyTree] | None = None
+    periodic: PyTree = None
     batch_size: int | None = None
     mesh: Mesh | None = None
     gradient: Gradient = "auto"

@@ -11,13 +11,22 @@ import jax
 import numpy as np
 import optax
 
-from blackjax_mfm.adaptation import freezing, moves, opening, reviews, shaping, tempering, training
+from blackjax_mfm.adaptation import (
+    freezing,
+    moves,
+    opening,
+    reviews,
+    second_look,
+    shaping,
+    tempering,
+    training,
+)
 from blackjax_mfm.adaptation.options import Options, Recipe, Stage, Training
 from blackjax_mfm.adaptation.state import Phase
 from blackjax_mfm.checks import check_choice, check_count
 from blackjax_mfm.flows import AdaptiveSteps, OptimalTransport
 from blackjax_mfm.kernels import random_walk
-from blackjax_mfm.problem import as_floats
+from blackjax_mfm.problem import ModelPrior, as_floats
 
 _FEWEST_CHAINS = 16  # one for each group of the nested R-hat
 
@@ -34,6 +43,7 @@ _DEFAULT = Recipe(
         Stage(shaping.refit, when=shaping.is_due),
     ),
     reviews=(
+        Stage(second_look.explore_again, when=second_look.is_due),
         Stage(reviews.rehearse_training, when=reviews.is_likely_to_train),
         Stage(reviews.fit_solver, when=reviews.has_new_field),
         Stage(reviews.review, when=reviews.is_due),
@@ -115,6 +125,8 @@ def resolve(
         if not leaves or not leaves[0].ndim:
             raise ValueError("initial_positions must have a leading axis of chains")
         chosen.setdefault("num_chains", len(leaves[0]))
+    if preset == "paper" and isinstance(chosen.get("base"), ModelPrior):
+        del chosen["base"]  # the paper tempers from a flat base
     options = Options(**(presets()[preset] | chosen))
     if "optimizer" in chosen:
         _check_optimizer(options.optimizer)

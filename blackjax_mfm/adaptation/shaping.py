@@ -7,12 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 from blackjax.mcmc.mala import MALAState
+from scipy.special import logsumexp
 
 from blackjax_mfm.adaptation.job import Job, Turn
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.options import Options
 from blackjax_mfm.adaptation.state import Phase, State, Tuning, Warmup
-from blackjax_mfm.base import Flag
+from blackjax_mfm.base import Flag, HostArray
+from blackjax_mfm.exploration import Modes, square_factor
 from blackjax_mfm.fitting import (
     CLOSE_FIT,
     Draws,
@@ -32,6 +34,7 @@ FIT_POINTS = 8192  # or more in many dimensions
 _DRAWS_A_DIMENSION = 8
 _FEWEST_ENSEMBLES, _EARLY_ENSEMBLES = 2, 6  # later fits leave out the first third of the steps
 _PRECONDITIONER_POINTS = 4096
+_WALLED = 9  # a mode's squared scores are this many times shorter than its Gaussian's
 _MAX_ROUNDS = 24
 _STEADY_GAIN = 0.02  # nats a draw, for each ten dimensions: noise alone moves a fit by as much
 _CLOSING_GAIN = 0.1  # a close fit that gained less is final
@@ -71,10 +74,9 @@ def _refit(state: State, options: Options) -> State:
     latest = draws.select(slice(-max(_PRECONDITIONER_POINTS, 2 * dim), None))
     tuning, is_first = _preconditioned(state.tuning, latest), Phase.TEMPERING.is_current(state)
 
-    guess, modes = None, state.modes
-    if modes.complete and is_first:
-        factors = modes.factors.astype(float)
-        guess = Mixture.of(modes.shares, modes.centres.astype(float), factors @ factors.mT)
+    if state.modes.complete:
+        tuning = tuning._replace(step_size_factors=_within_walls(tuning, state.modes, latest))
+    guess = _guess(state.modes, draws) if state.modes.complete and is_first else None
     model, fit = reshaped(state.model, draws, options, tuning.preconditioner, guess)
 
     steady = not is_first and fit.gain < _STEADY_GAIN * max(1, dim / 10)
@@ -84,6 +86,32 @@ def _refit(state: State, options: Options) -> State:
     done = close or rounds >= _STEADY_ROUNDS or pushes > _MAX_ROUNDS * ROUND
     state = replace(state, tuning=tuning, model=model, scales=fit.scales, steady_rounds=rounds)
     return state.entering(Phase.TRAINING if done else Phase.SHAPING)
+
+
+def _within_walls(tuning: Tuning, modes: Modes, draws: Draws) -> HostArray:
+    """Step sizes that also suit a mode which is narrow though its scores are not long."""
+    assert tuning.preconditioner is not None and draws.scores is not None
+    modes, factor = modes.astype(float).main(), np.asarray(tuning.preconditioner.factor, float)
+    (owners, is_within), scores = modes.owners(draws.positions), draws.scores.copy()
+    for k in np.unique(owners[is_within]):
+        rows = np.flatnonzero(is_within & (owners == k))
+        pulls = (draws.positions[rows] - modes.centres[k]) @ modes.inverses[k].T @ modes.inverses[k]
+        if np.sum((pulls @ factor) ** 2) > _WALLED * np.sum((scores[rows] @ factor) ** 2):
+            scores[rows] = pulls
+    return step_size_factors(factor, scores)
+
+
+def _guess(modes: Modes, draws: Draws) -> Mixture:
+    """The modes' Gaussians, and one for the chains that they leave out: not all mass has a peak."""
+    modes = modes.astype(float).main()
+    strays = draws.positions[~modes.owners(draws.positions)[1]]
+    if not len(strays):
+        return modes.mixture()
+    centre = strays.mean(axis=0)
+    columns = np.hstack([(strays - centre).T / np.sqrt(len(strays)), modes.heaviest[1]])
+    log_mass = logsumexp(modes.log_masses) + np.log(len(strays) / len(draws.positions))
+    rest = Modes.of(centre[None], square_factor(columns)[None], np.array([log_mass]), np.zeros(1))
+    return modes.add(rest).mixture()
 
 
 def _preconditioned(tuning: Tuning, draws: Draws) -> Tuning:

@@ -143,6 +143,7 @@ class Warmup(NamedTuple):
     training_steps: Count = 0
     reached_temperature: Scalar = 1.0  # below 1 if tempering had to be cut short
     is_done: Flag = False
+    num_looks: Count = 0  # explorations after the first
 
     @classmethod
     def of(cls, key: Key, state: AdaptationState, evaluations: int = 0) -> "Warmup":

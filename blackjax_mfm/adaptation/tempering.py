@@ -31,11 +31,15 @@ class Tempered(eqx.Module):
         value = self.temperature * self.target(x)
         if self.base is None:
             return value
-        base = self.base
         from_base = jax.lax.cond(
-            self.temperature < 1, lambda: base(x), lambda: jnp.zeros_like(value)
+            self.temperature < 1, lambda: self.of_base(x), lambda: jnp.zeros_like(value)
         )
         return value + (1 - self.temperature) * from_base
+
+    def of_base(self, x: Vector) -> Scalar:
+        if isinstance(self.base, GaussianBase):
+            return self.base(x, self.target.space.bounds)
+        return jnp.zeros((), x.dtype) if self.base is None else self.base(x)
 
 
 def tempered(state: State, job: Job) -> Tempered:
@@ -51,7 +55,7 @@ def heat(state: State, turn: Turn, *, resample: bool, reseed: bool) -> State:
     (key, job, runner), positions = turn, state.chains.position
     chains, temperature = runner.run(
         heat_step,
-        *(key, tempered(state, job).base, state.temperature, job.placement, positions),
+        *(key, tempered(state, job), job.placement, positions),
         runner.run(evaluate_batch, job.density, job.placement, positions),
         *(job.options.target_ess, resample),
     )
@@ -65,7 +69,16 @@ def heat(state: State, turn: Turn, *, resample: bool, reseed: bool) -> State:
 
 
 def reseed_modes(state: State) -> State:
-    positions = reseed(numpy_rng(state.seed), state.modes, np.asarray(state.chains.position))
+    assert state.tuning.preconditioner is not None
+    positions, values, scores = (np.asarray(part, float) for part in state.chains)
+    factor, dim = np.asarray(state.tuning.preconditioner.factor, float), positions.shape[1]
+    # The volume around a chain is that of the Gaussian which would have scores as long as its own.
+    log_widths = -np.log(np.square(scores @ factor).mean(axis=1) + 1e-300) / 2
+    log_masses = (
+        values + np.linalg.slogdet(factor)[1] + dim * (log_widths + np.log(2 * np.pi * np.e) / 2)
+    )
+    rng = numpy_rng(state.seed, int(state.num_steps))
+    positions = reseed(rng, state.modes.astype(float), positions, log_masses)
     return replace(state, chains=state.chains._replace(position=positions))
 
 
@@ -79,8 +92,7 @@ def cut_short(run: Warmup, job: Job) -> Warmup:
 
 def heat_step(
     key: PRNGKeyArray,
-    base_density: GaussianBase | FlatDensity | None,
-    temperature: Scalar,
+    density: Tempered,
     placement: Placement,
     positions: Float[Array, "chains dim"],
     target: Evaluated,
@@ -89,9 +101,8 @@ def heat_step(
 ) -> tuple[MALAState, Scalar]:
     """Raise the temperature as far as `target_ess` allows, and restate the chains there."""
     target = with_guards(*target)
-    base = jax.tree.map(jnp.zeros_like, target)
-    if base_density is not None:
-        base = placement.map(jax.value_and_grad(guarded(base_density)), positions)
+    temperature = density.temperature
+    base = placement.map(jax.value_and_grad(guarded(density.of_base)), positions)
     log_ratios = jnp.where(jnp.isfinite(target[0] - base[0]), target[0] - base[0], -jnp.inf)
     log_ratios = log_ratios - log_ratios.max()
     alive = jnp.isfinite(log_ratios)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 NESTED_RHAT_LIMIT = 1.02
 STANDSTILL = 20  # steps
+_OUTSIDE_LIMIT, _UNSEEN_LIMIT = 0.02, 0.05  # shares of the mass
 _STUCK_SHARE = 0.005
 _ROUND_TRIP_LIMIT = 0.05
 _FAILED_SHARE = 0.02
@@ -24,6 +25,8 @@ class Measurements(NamedTuple):
     temperature: float
     nested_rhat: float
     neglected_mass: float
+    outside_mass: float
+    unseen_mass: float
     stuck_share: float
     flow_acceptance_rate: float
     local_acceptance_rate: float
@@ -31,6 +34,7 @@ class Measurements(NamedTuple):
     rounding_error: float
     raised_near_draws: float
     uncovered_modes: int
+    num_explorations: int
     failed_solves: int
     raised_points: int
     logdensity_evaluations: int
@@ -67,6 +71,18 @@ def warnings_for(d: Measurements) -> list[str]:
             f"Chains are not crossing between modes: the search found modes with about "
             f"{d.neglected_mass:.0%} of the mass that hold almost no draws. "
             "Raise num_chains, or train longer with num_steps."
+        )
+    if d.outside_mass > _OUTSIDE_LIMIT:
+        messages.append(
+            f"The search for modes did not settle: after {d.num_explorations} explorations, about "
+            f"{d.outside_mass:.0%} of the mass is new, outside the flow. Draws and log_evidence "
+            "may lack it. Leave num_steps out, narrow the prior, or raise num_chains."
+        )
+    if d.unseen_mass > _UNSEEN_LIMIT:
+        messages.append(
+            f"The search for modes did not settle: modes with {d.unseen_mass:.0%} of the mass were "
+            "reached only once, so about as much may still be unseen. Narrow the prior, pass "
+            "known modes as initial_positions, and compare log_evidence between keys."
         )
     if d.has_unlisted_modes and not d.flow_ess >= _UNLISTED_MODES_ESS:
         # Chains that all lack the same light modes agree with each other, so R-hat is blind.

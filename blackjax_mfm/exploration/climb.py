@@ -13,17 +13,23 @@ from blackjax_mfm.base import HostArray
 Evaluate = Callable[[HostArray], tuple[HostArray, HostArray]]
 
 _MEMORY = 10
+_ARMIJO, _LEAST_BEND = 1e-4, 1e-3  # shares of the expected rise: to accept, and to learn from
 _TOLERANCE = 1e-3  # in log density
 
 
 def climb(
-    evaluate: Evaluate, starts: HostArray, factor: HostArray, max_rounds: int
+    evaluate: Evaluate, starts: HostArray, factors: HostArray, max_rounds: int
 ) -> tuple[HostArray, HostArray, HostArray]:
-    """The points reached, their values and their gradients; `factor` preconditions."""
+    """The points reached, with values and gradients. `factors` precondition: one, or one each."""
     points = starts.copy()
     values, gradients = evaluate(points)
     active = np.flatnonzero(np.isfinite(values))
-    slopes = gradients[active] @ factor
+
+    def turned(vectors: HostArray, matrices: HostArray) -> HostArray:
+        return vectors @ matrices if matrices.ndim == 2 else (vectors[:, None] @ matrices)[:, 0]
+
+    factors = factors if factors.ndim == 2 else factors[active]
+    slopes = turned(gradients[active], factors)
     moves, changes = np.zeros((2, _MEMORY, *slopes.shape))
     # A short first step learns the curvature without leaving the basin.
     gains = 1 / np.maximum(np.linalg.norm(slopes, axis=1), 1.0)
@@ -33,13 +39,13 @@ def climb(
             break
         move = lengths[:, None] * _direction(slopes, moves, changes, gains)
         expected = _dot(move, slopes)
-        trial = points[active] + move @ factor.T
+        trial = points[active] + turned(move, factors.mT)
         new_values, new_gradients = evaluate(trial)
         rise = new_values - values[active]
-        better = rise >= 1e-4 * expected
-        change = slopes - new_gradients @ factor
+        better = rise >= _ARMIJO * expected
+        change = slopes - turned(new_gradients, factors)
         bend = _dot(move, change)
-        curved = better & (bend > 1e-3 * expected)
+        curved = better & (bend > _LEAST_BEND * expected)
 
         moves[:, curved] = np.concatenate([moves[1:, curved], move[None, curved]])
         changes[:, curved] = np.concatenate([changes[1:, curved], change[None, curved]])
@@ -55,6 +61,7 @@ def climb(
         going = (expected > _TOLERANCE) | (better & (bend < expected / 4) & (expected > 0))
         active, slopes, gains, lengths = active[going], slopes[going], gains[going], lengths[going]
         moves, changes = moves[:, going], changes[:, going]
+        factors = factors if factors.ndim == 2 else factors[going]
     return points, values, gradients
 
 

@@ -1,34 +1,48 @@
 """A Gaussian that covers the modes, from which tempering can start."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from blackjax_mfm.base import HostArray, Matrix, Scalar, Vector
+from blackjax_mfm.exploration.modes import Modes
+from blackjax_mfm.problem import Bounds
+
+_BLURS = 16  # modes, whose shapes widen the cover
+_WIDENING = 8  # of the variance, over the root of the dimension: stages grow with its log
 
 
 class GaussianBase(eqx.Module):
+    """Uniform instead, between their bounds, in the coordinates that are boxed."""
+
     mean: Vector
     inverse_factor: Matrix
+    is_boxed: Bool[Any, " dim"]
 
-    def __call__(self, x: Vector) -> Scalar:
-        return -jnp.sum(jnp.square(self.inverse_factor @ (x - self.mean))) / 2
+    def __call__(self, x: Vector, bounds: Bounds | None) -> Scalar:
+        white = self.inverse_factor @ (x - self.mean)
+        uniform = 0 if bounds is None else bounds.log_uniform(x)
+        return jnp.where(self.is_boxed, uniform, -(white**2) / 2).sum()
 
 
-def covering_gaussian(
-    landmarks: HostArray, factor: HostArray, crowded: bool
-) -> tuple[HostArray, HostArray]:
-    """The mean and factor of a Gaussian wider than `landmarks`, each blurred by `factor`.
+def covering_gaussian(modes: Modes, summits: HostArray) -> tuple[HostArray, HostArray]:
+    """The mean and factor of a Gaussian wider than the modes.
 
-    If `crowded`, they are only some of many modes, and their correlations are not trusted.
+    If they are only some of many, `summits` stand for the rest, and correlations are not trusted.
     """
-    dim = len(factor)
-    mean = landmarks.mean(axis=0)
+    landmarks = modes.centres if modes.complete else np.concatenate([modes.centres, summits])
+    mean, blurs = landmarks.mean(axis=0), modes.main().factors[:_BLURS]
     offsets = (landmarks - mean).T / np.sqrt(len(landmarks))
-    columns = [factor, offsets]
-    if crowded:
-        columns = [factor, offsets / 2, np.diag(np.linalg.norm(offsets, axis=1))]
-    # QR sums the covariances without squaring their condition numbers.
-    combined = np.transpose(np.linalg.qr(np.concatenate(columns, axis=1).T, mode="r"))
-    # The number of stages grows as sqrt(dim) times the log of the widening.
-    return mean, combined * np.sqrt(1 + 8 / np.sqrt(dim))
+    columns = (
+        [offsets] if modes.complete else [offsets / 2, np.diag(np.linalg.norm(offsets, axis=1))]
+    )
+    factor = square_factor(np.concatenate([*blurs / np.sqrt(len(blurs)), *columns], axis=1))
+    return mean, factor * np.sqrt(1 + _WIDENING / np.sqrt(len(mean)))
+
+
+def square_factor(columns: HostArray) -> HostArray:
+    """A square root of `columns @ columns.T`. QR finds it without squaring the condition number."""
+    return np.transpose(np.linalg.qr(columns.T, mode="r"))

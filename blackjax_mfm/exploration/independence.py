@@ -13,7 +13,7 @@ from blackjax_mfm.exploration.climb import Evaluate
 from blackjax_mfm.exploration.lines import Scan
 from blackjax_mfm.exploration.modes import Modes
 
-_MAX_DIM = 256  # the curvatures take dim squared evaluations' worth of work
+_MAX_DIM = 256  # beyond this, the joint diagonalisation takes longer than a run
 _SITES = 8  # for curvatures: in one mode, between modes, and twice over at other modes
 _STEP = 0.03  # of the differences, in standard deviations
 _ASYMMETRY = 0.03  # of a white curvature, beyond which it counts for less
@@ -25,7 +25,6 @@ _NEGLIGIBLE = 1e-3
 
 class Product(NamedTuple):
     axes: HostArray | None = None  # oblique ones, if the whitening should keep to them
-    has_unlisted_modes: bool = False
     draws: HostArray | None = None  # of the target, if the lines through a mode describe it
 
 
@@ -42,7 +41,7 @@ def find_product(
     scan = Scan.through(evaluate, centre, axes, modes)
     if scan.fewest_modes <= len(modes.centres):
         return Product(oblique)
-    return Product(oblique, True, scan.target_draws(rng, evaluate, modes, num_draws))
+    return Product(oblique, scan.target_draws(rng, evaluate, modes, num_draws))
 
 
 def independent_axes(

@@ -1,88 +1,222 @@
-"""A Gaussian around one mode, from gradients alone and at any scale."""
-
-from typing import NamedTuple
+"""A Gaussian around each of many summits, each at its own scale."""
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 from blackjax_mfm.base import HostArray
-from blackjax_mfm.exploration.climb import Evaluate, climb
+from blackjax_mfm.exploration.climb import climb
+from blackjax_mfm.exploration.modes import Modes
+from blackjax_mfm.problem import Evaluator
 
 WIDEST = 1e15  # a mode that is wider has a flat direction
 _GROWTH = 100.0  # the most that one round stretches or shrinks an axis
 _CLIMB_ROUNDS = 15
-_PATIENCE = 6
-_MASS_DRAWS = 64
-
-
-class Mode(NamedTuple):
-    """`N(centre, factor @ factor.T)`, and a low estimate of the target's mass there."""
-
-    centre: HostArray
-    factor: HostArray
-    log_mass: float
-    height: float
+_PATIENCE = 6  # rounds that find no more mass
+_UNDAMPED_ROUNDS, _DAMPING = 3, 0.75  # full corrections can cycle on a quartic peak
+_SETTLED_RISE, _SETTLED_CHANGE = 0.05, 0.2  # in log density, and in log scale
+_PASSING_DRAWS, _MASS_DRAWS = 16, 128  # that weigh a Gaussian along the way, and the one kept
+_RUNGS = 4.0 ** np.arange(-6, 1)  # the scales that a probe tries, as shares of the guess
+_CLIFF = 3.0  # nats by which a value falls short of what the gradients either side imply
+_MOMENT_ROUNDS, _MOMENT_DRAWS, _OVERDRAW = 12, 256, 1.3  # draws are this much wider than the fit
+_RAYS, _RADII = 8, 1.25 ** np.arange(32)  # along which a wider base under a peak is sought
 
 
 def ascend(
-    rng: np.random.Generator, evaluate: Evaluate, start: HostArray, factor: HostArray, rounds: int
-) -> tuple[Mode, bool]:
+    rng: np.random.Generator,
+    evaluate: Evaluator,
+    starts: HostArray,
+    guesses: HostArray,
+    rounds: int,
+    floor: float = -np.inf,
+) -> tuple[Modes, HostArray]:
     """Climb and refit in turn, and keep the Gaussian along the way that holds the most mass.
 
     Also says whether that one sits on a peak. The peak of a hierarchical model is a needle
-    with no mass, and the best Gaussian is on the slope below it.
+    with no mass, and the best Gaussian is on the slope below it. `guesses` are factors.
+    A peak whose log mass is below `floor` is not refined.
     """
-    noise = rng.normal(size=(_MASS_DRAWS // 2, len(start)))
-    noise = np.concatenate([noise, -noise])
-    point = start[None]
-    value, gradient = evaluate(point)
-    best, best_round = Mode(start, factor, -np.inf, value[0]), 0
+    noise, points = _antithetic(rng, _MASS_DRAWS, starts.shape[1]), starts.copy()
+    values, gradients = evaluate(points)
+    factors = (
+        guesses * _own_scales(rng, evaluate, points, values, gradients, guesses)[:, None, None]
+    )
+    best = [points.copy(), factors.copy(), np.full(len(points), -np.inf), values.copy()]
+    active, last_gain = np.arange(len(points)), np.zeros(len(points))
+    few = _antithetic(rng, _PASSING_DRAWS, starts.shape[1])
+    is_walled = np.zeros(len(points), bool)
     for index in range(rounds):
-        # Full corrections can cycle on a quartic peak, so later ones are damped.
-        factor, change = _refit(evaluate, point[0], gradient[0], factor, 1 if index < 3 else 0.75)
-        mode = Mode(point[0], factor, _log_mass(evaluate, point[0], factor, noise), value[0])
-        if mode.log_mass > best.log_mass:
-            best_round = index if mode.log_mass > best.log_mass + 0.1 else best_round
-            best = mode
-        if np.abs(factor).max() > WIDEST:
-            return mode, False
-        point, value, gradient = climb(evaluate, point, factor, _CLIMB_ROUNDS)
-        converged = value[0] - mode.height < 0.05 and change < 0.2
-        if converged or (index - best_round >= _PATIENCE and best.log_mass > -np.inf):
+        here, damping = points[active], 1 if index < _UNDAMPED_ROUNDS else _DAMPING
+        heights, slopes = values[active], gradients[active]
+        fitted, change, is_walled[active] = _refit(
+            evaluate, here, heights, slopes, factors[active], damping
+        )
+        masses = _log_masses(evaluate, here, heights, fitted, few)
+        is_flat = np.abs(fitted).max(axis=(1, 2)) > WIDEST
+        last_gain[active[masses > best[2][active] + 2 * _SETTLED_RISE]] = index
+        points[active], values[active], gradients[active] = climb(
+            evaluate, here, fitted, _CLIMB_ROUNDS
+        )
+        is_still = values[active] - heights < _SETTLED_RISE
+        is_settled = is_still & ((change < _SETTLED_CHANGE) | (index > 0) & (masses < floor))
+        # A peak's own Gaussian is preferred: chance alone can favour one beside it.
+        better = (masses + is_settled > best[2][active]) | is_flat
+        for kept, new in zip(best, (here, fitted, masses, heights), strict=True):
+            kept[active[better]] = new[better]
+        factors[active] = fitted
+        is_stale = (index - last_gain[active] >= _PATIENCE) & (best[2][active] > -np.inf)
+        if not len(active := active[~(is_settled | is_stale | is_flat)]):
             break
-    return best, value[0] - best.height < 1
+    is_peak, rows = values - best[3] < 1, np.flatnonzero(best[2] > floor)
+    best[2][rows] = _log_masses(evaluate, best[0][rows], best[3][rows], best[1][rows], noise)
+    is_walled &= best[2] > floor
+    if len(
+        rows := np.flatnonzero(is_walled & is_peak & (np.abs(best[1]).max(axis=(1, 2)) < WIDEST))
+    ):
+        centres, factors, heights = _by_moments(rng, evaluate, best[0][rows], best[1][rows])
+        masses = _log_masses(evaluate, centres, heights, factors, noise)
+        better = masses > best[2][rows] - 1
+        for kept, new in zip(best, (centres, factors, masses, heights), strict=True):
+            kept[rows[better]] = new[better]
+    return Modes.of(*best), is_peak
+
+
+def bases_under(rng: np.random.Generator, evaluate: Evaluator, modes: Modes) -> Modes:
+    """Where a spike stands on a slab, the slab has no peak of its own to climb.
+
+    It shows as a second maximum in the mass of shells around the spike.
+    """
+    count, dim = modes.centres.shape
+    rays = _antithetic(rng, _RAYS, dim)
+    rays *= np.sqrt(dim) / np.linalg.norm(rays, axis=1, keepdims=True)
+    points = modes.centres[:, None] + np.kron(_RADII[:, None], rays) @ modes.factors.mT
+    values = evaluate.values(points.reshape(-1, dim)).reshape(count, -1, _RAYS)
+    shells = np.median(values, axis=2) + dim * np.log(_RADII)
+    rises = np.nan_to_num(shells - np.minimum.accumulate(shells, axis=1))
+    outer = np.where(rises > 1, shells, -np.inf).argmax(axis=1)
+    # A mode that is merely wider than its Gaussian rises from the first shell on.
+    has_base = (outer > 0) & (outer < len(_RADII) - 1)
+    has_base &= [shell[: last + 1].argmin() > 0 for shell, last in zip(shells, outer, strict=True)]
+    centres, factors = (
+        modes.centres[has_base],
+        (modes.factors * _RADII[outer, None, None])[has_base],
+    )
+    heights = (shells[np.arange(count), outer] - dim * np.log(_RADII[outer]) + dim / 2)[has_base]
+    masses = _log_masses(evaluate, centres, heights, factors, _antithetic(rng, _MASS_DRAWS, dim))
+    return Modes.of(centres, factors, masses, heights)
+
+
+def _antithetic(rng: np.random.Generator, count: int, dim: int) -> HostArray:
+    return np.kron([[1], [-1]], rng.normal(size=(count // 2, dim)))
+
+
+def _own_scales(
+    rng: np.random.Generator,
+    evaluate: Evaluator,
+    points: HostArray,
+    values: HostArray,
+    gradients: HostArray,
+    guesses: HostArray,
+) -> HostArray:
+    """Step outwards from far inside each guess, until the density leaves its tangent by a nat.
+
+    Differences that start too wide would measure the slope on which a narrow mode stands.
+    """
+    count, dim = points.shape
+    offsets = np.kron(_RUNGS[:, None], _antithetic(rng, 2, dim) / np.sqrt(dim)) @ guesses.mT
+    reached = evaluate.values((points[:, None] + offsets).reshape(-1, dim)).reshape(count, -1)
+    falls = values[:, None] + (offsets @ gradients[..., None])[..., 0] - reached
+    # The better of two opposite sides, since the point may lie against a wall.
+    is_inside = np.cumprod(falls.reshape(count, -1, 2).min(axis=2) < 1, axis=1)
+    return _RUNGS[np.maximum(is_inside.sum(axis=1) - 1, 0)]
 
 
 def _refit(
-    evaluate: Evaluate, centre: HostArray, gradient: HostArray, factor: HostArray, damping: float
-) -> tuple[HostArray, float]:
-    """Correct `factor` by the curvature between points one standard deviation either side.
+    evaluate: Evaluator,
+    centres: HostArray,
+    heights: HostArray,
+    gradients: HostArray,
+    factors: HostArray,
+    damping: float,
+) -> tuple[HostArray, HostArray, HostArray]:
+    """Correct `factors` by the curvature between points one standard deviation either side.
 
-    Differences at that scale, unlike the Hessian, also see kinks, flat tops and walls.
+    Differences at that scale, unlike the Hessian, also see kinks, flat tops and walls. Also gives
+    the size of the correction, and whether a wall or a cliff was met.
     """
-    dim = len(centre)
-    values, gradients = evaluate(centre + np.concatenate([factor.T, -factor.T]))
-    inside = np.isfinite(values)
-    pulls = np.where(inside[:, None], (gradients - gradient) @ factor, 0.0)
-    sides = inside.reshape(2, dim).sum(axis=0)
-    curvature = (pulls[dim:] - pulls[:dim]) / np.maximum(sides, 1)[:, None]
-    diagonal = np.abs(np.diag(curvature))
-    beside_wall = np.maximum(diagonal + (gradient @ factor) ** 2, 0.25)
-    diagonal = np.choose(sides, [25.0, beside_wall, diagonal])
+    count, dim = centres.shape
+    offsets = np.concatenate([factors.mT, -factors.mT], axis=1)
+    values, beside = evaluate((centres[:, None] + offsets).reshape(-1, dim))
+    values, beside = values.reshape(count, -1), beside.reshape(offsets.shape)
+    inside, slopes = np.isfinite(values), (gradients[:, None] @ factors)[:, 0]
+    pulls = np.where(inside[..., None], (beside - gradients[:, None]) @ factors, 0.0)
+    sides = inside.reshape(count, 2, dim).sum(axis=1)
+    curvature = (pulls[:, dim:] - pulls[:, :dim]) / np.maximum(sides, 1)[..., None]
+    diagonal = np.abs(np.einsum("kii->ki", curvature))
+    # Between two walls an axis shrinks to a fifth; beside one, it at most doubles.
+    diagonal = np.choose(sides, [25.0, np.maximum(diagonal + slopes**2, 0.25), diagonal])
+    # No gradient shows a step down to another level, and a Gaussian must not grow over one.
+    fallen = _has_fallen(offsets, heights, gradients, values, beside)
+    diagonal = np.maximum(diagonal, (inside & fallen).reshape(count, 2, dim).sum(axis=1))
     norms = np.sqrt(np.maximum(diagonal, _GROWTH**-2))
-    correlation = np.clip((curvature + curvature.T) / 2 / np.outer(norms, norms), -1, 1)
-    np.fill_diagonal(correlation, 1.0)
-    eigenvalues, vectors = np.linalg.eigh(correlation)
+    correlation = np.nan_to_num((curvature + curvature.mT) / 2 / norms[:, None] / norms[..., None])
+    eigenvalues, vectors = np.linalg.eigh(np.where(np.eye(dim), 1, correlation.clip(-1, 1)))
     stretch = np.maximum(np.abs(eigenvalues), _GROWTH**-2) ** (-damping / 2)
     rescale = np.minimum(norms, _GROWTH) ** -damping
-    change = np.abs(np.log([rescale, stretch])).max()
-    return (factor * rescale) @ (vectors * stretch @ vectors.T), change
+    change = np.abs(np.log([rescale, stretch])).max(axis=(0, 2))
+    corrected = (factors * rescale[:, None]) @ (vectors * stretch[:, None] @ vectors.mT)
+    return corrected, change, fallen.any(axis=1)
 
 
-def _log_mass(evaluate: Evaluate, centre: HostArray, factor: HostArray, noise: HostArray) -> float:
-    """The median log importance weight, over the draws that have any weight."""
-    values, _ = evaluate(centre + noise @ factor.T)
-    inside = np.isfinite(values)
-    if not inside.any():
-        return -np.inf
-    log_weights = values + ((noise**2).sum(axis=1) + len(centre) * np.log(2 * np.pi)) / 2
-    return np.median(log_weights[inside]) + np.log(inside.mean()) + np.linalg.slogdet(factor)[1]
+def _has_fallen(
+    offsets: HostArray, heights: HostArray, slopes: HostArray, values: HostArray, beside: HostArray
+) -> HostArray:
+    """Whether each of `values` is lower than the gradients at both ends of its offset explain."""
+    implied = np.minimum((offsets * beside).sum(axis=2), (offsets * slopes[:, None]).sum(axis=2))
+    return ~(values > heights[:, None] + implied - _CLIFF)
+
+
+def _by_moments(
+    rng: np.random.Generator, evaluate: Evaluator, centres: HostArray, factors: HostArray
+) -> tuple[HostArray, HostArray, HostArray]:
+    """A climb ends anywhere along a wall, so match the moments of the draws on its near side."""
+    count, dim = centres.shape
+    heights, slopes = evaluate(centres)
+    for _ in range(_MOMENT_ROUNDS):
+        noise = _OVERDRAW * _antithetic(rng, _MOMENT_DRAWS, dim)
+        offsets = noise @ factors.mT
+        values, beside = evaluate((centres[:, None] + offsets).reshape(-1, dim))
+        values, beside = values.reshape(count, -1), beside.reshape(offsets.shape)
+        logs = values + (noise**2).sum(axis=1) / (2 * _OVERDRAW**2)
+        logs[_has_fallen(offsets, heights, slopes, values, beside)] = -np.inf
+        weights = np.minimum(np.nan_to_num(softmax(logs, axis=1)), _MOMENT_DRAWS**-0.5)
+        # Scaled to their effective number, to be weighed against the Gaussian so far.
+        weights *= weights.sum(1, keepdims=True) / ((weights**2).sum(1, keepdims=True) + 1e-300)
+        total = weights.sum(axis=1, keepdims=True)
+        shifts = weights @ noise / (total + 1)
+        spread = noise - shifts[:, None]
+        scatter = spread.mT * weights[:, None] @ spread + dim * np.eye(dim)
+        moved = centres + (factors @ shifts[..., None])[..., 0]
+        factors = factors @ np.linalg.cholesky(scatter / (total[..., None] + dim))
+        # The mean of a curved region can lie outside it.
+        there = evaluate(moved)
+        stays = _has_fallen(
+            (moved - centres)[:, None], heights, slopes, *(x[:, None] for x in there)
+        )
+        centres, slopes = np.where(stays, centres, moved), np.where(stays, slopes, there[1])
+        heights = np.where(stays[:, 0], heights, there[0])
+    return centres, factors, heights
+
+
+def _log_masses(
+    evaluate: Evaluator,
+    centres: HostArray,
+    heights: HostArray,
+    factors: HostArray,
+    noise: HostArray,
+) -> HostArray:
+    """By importance sampling. A draw that lands on a higher mode counts for this one's height."""
+    count, dim = centres.shape
+    values = evaluate.values((centres[:, None] + noise @ factors.mT).reshape(-1, dim))
+    values = np.minimum(values.reshape(count, len(noise)), heights[:, None] + 1)
+    log_weights = values + ((noise**2).sum(axis=1) + dim * np.log(2 * np.pi)) / 2
+    return logsumexp(log_weights, axis=1) - np.log(len(noise)) + np.linalg.slogdet(factors)[1]

@@ -1,5 +1,6 @@
 """Draws go in; a whitening, a mixture or marginals come out. All is NumPy."""
 
+from blackjax_mfm.fitting.cuts import with_least_cuts
 from blackjax_mfm.fitting.draws import Draws
 from blackjax_mfm.fitting.hierarchy import NONCENTRING_MAX_DIM
 from blackjax_mfm.fitting.law import Law

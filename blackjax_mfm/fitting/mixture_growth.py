@@ -24,13 +24,9 @@ _SPLIT_DRAWS = 4  # for each dimension, that a component needs to be split
 
 
 def mixture_capacity(dim: int, num_modes: int) -> int:
-    """Components that cost about as much as the network, or more if more modes were found."""
-    affordable = max(
-        min(_AFFORDABLE_VALUES // dim, _MOST),
-        _FEWEST,
-        2 ** int(np.ceil(np.log2(max(num_modes, 1)))),
-    )
-    capacity = min(affordable, _MOST_ENTRIES // dim**2)
+    """A component for each mode, and as many more as cost about as much as the network."""
+    spare = min(int(np.clip(_AFFORDABLE_VALUES // dim, _FEWEST, _MOST)), _MOST_ENTRIES // dim**2)
+    capacity = spare + num_modes * (num_modes > spare // 2 and num_modes > 1)
     return capacity if capacity > 1 else 0
 
 
@@ -52,7 +48,7 @@ def fit_mixture(start: Mixture, draws: Draws, capacity: int) -> tuple[Mixture, f
         return (mixture, np.inf) if draws.logdensities is None else reweigh(mixture, draws)
 
     fitted = expectation_maximisation(start, train.positions, _EM_ROUNDS)
-    best = polished(fitted, start.weighted(fitted.weights))
+    best = polished(fitted, start.weighted(fitted.weights), start)
     while best.size < capacity and weighed(best)[1] > CLOSE_FIT:
         splits = (_split(best, train, capacity, by_radius) for by_radius in (False, True))
         refits = (expectation_maximisation(split, train.positions, _EM_ROUNDS) for split in splits)

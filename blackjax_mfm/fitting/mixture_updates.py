@@ -10,13 +10,14 @@ from blackjax_mfm.flows import Mixture
 _LEAST_SHARE = 1e-3  # of a draw, below which a component ignores it
 _SETTLED = 2e-3  # nats a draw that a round of EM must gain
 _TRUSTED_VARIANCE, _TRUSTED_COUNT = 0.5, 8  # within these, log weights give a component's mass
-_LEAST_WEIGHT = 1e-4  # keeps a component within reach of flow moves
+_PRIOR_DRAWS = 8  # for each component, that the starting weights count for
+_LEAST_WEIGHT = 1e-3  # of an equal share: it keeps a component within reach of flow moves
 
 
 def members(shares: HostArray) -> list[tuple[HostArray, HostArray]]:
     """For each component, the rows that it has a share in, and those shares."""
     rows = [np.flatnonzero(share > _LEAST_SHARE) for share in shares]
-    return [(row, share[row]) for row, share in zip(rows, shares, strict=True)]
+    return [(row, share[row].astype(float)) for row, share in zip(rows, shares, strict=True)]
 
 
 def moments(
@@ -43,7 +44,7 @@ def from_shares(points: HostArray, shares: HostArray) -> Mixture:
 
 
 def expectation_maximisation(start: Mixture, points: HostArray, rounds: int) -> Mixture:
-    """Each covariance is drawn towards its start, so a component with few draws keeps its shape."""
+    """Each component is drawn towards its start, so one with few draws keeps shape and weight."""
     strength = points.shape[1] + 2
     mixture, last = start, -np.inf
     for _ in range(rounds):
@@ -51,14 +52,15 @@ def expectation_maximisation(start: Mixture, points: HostArray, rounds: int) -> 
         if log_probs.mean() - last < _SETTLED:
             break
         last = log_probs.mean()
-        counts = shares.sum(axis=1)
+        counts = shares.sum(axis=1, dtype=float)
         fits = [
             moments(points[rows], weights, mean)
             for (rows, weights), mean in zip(members(shares), start.means, strict=True)
         ]
         means, scatters = map(np.array, zip(*fits, strict=True))
         covariances = (scatters + strength * start.covariances) / (counts + strength)[:, None, None]
-        mixture = Mixture.of((counts + 0.5) / (counts + 0.5).sum(), means, covariances)
+        counts += 0.5 + _PRIOR_DRAWS * start.size * start.weights
+        mixture = Mixture.of(counts / counts.sum(), means, covariances)
     return mixture
 
 
@@ -95,7 +97,7 @@ def reweigh(mixture: Mixture, draws: Draws) -> tuple[Mixture, float]:
     log_probs, shares = mixture.assign(draws.positions)
     log_ratios = draws.logdensities - log_probs
     log_ratios -= np.median(log_ratios)
-    counts = shares.sum(axis=1)
+    counts = shares.sum(axis=1, dtype=float)
     levels = shares @ log_ratios / counts
     variances = shares @ log_ratios**2 / counts - levels**2
     trusted = (variances < _TRUSTED_VARIANCE) & (counts > _TRUSTED_COUNT)
@@ -104,6 +106,6 @@ def reweigh(mixture: Mixture, draws: Draws) -> tuple[Mixture, float]:
         corrections = (levels - variances / 2)[trusted]
         corrected = weights[trusted] * np.exp(corrections - corrections.max())
         weights[trusted] = np.maximum(
-            corrected * weights[trusted].sum() / corrected.sum(), _LEAST_WEIGHT
+            corrected * weights[trusted].sum() / corrected.sum(), _LEAST_WEIGHT / mixture.size
         )
     return mixture.weighted(weights), counts @ variances / counts.sum()

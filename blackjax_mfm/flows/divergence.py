@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from blackjax_mfm.base import Scalar, Vector
+from blackjax_mfm.base import Key, Scalar, Vector
 
 Field = Callable[[Scalar, Vector], Vector]
 Dynamics = Callable[[Scalar, Vector], tuple[Vector, Scalar]]
@@ -28,6 +29,17 @@ def dynamics_of(field: Field, divergence: Divergence, key: PRNGKeyArray | None =
     if divergence != "autodiff" and hasattr(field, "dynamics"):
         return field.dynamics()
     return lambda time, x: _autodiff(field, time, x)
+
+
+class SumOfFields(eqx.Module):
+    fields: tuple[Field, ...]
+
+    def __call__(self, time: Scalar, x: Vector) -> Vector:
+        return sum(field(time, x) for field in self.fields)
+
+    def dynamics(self, divergence: Divergence = "exact", key: Key | None = None) -> Dynamics:
+        terms = [dynamics_of(field, divergence, key) for field in self.fields]
+        return lambda time, x: jax.tree.map(lambda *parts: sum(parts), *(f(time, x) for f in terms))
 
 
 def _autodiff(field: Field, time: Scalar, x: Vector) -> tuple[Vector, Scalar]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
 from blackjax_mfm.base import LogDensityFn, Scalar, Vector
 from blackjax_mfm.checks import check_choice, check_count
 from blackjax_mfm.flows import storage
-from blackjax_mfm.flows.divergence import Divergence, Field, dynamics_of
+from blackjax_mfm.flows.divergence import Divergence, Field, SumOfFields
 from blackjax_mfm.flows.solvers import AbstractSolver, FixedSteps
 from blackjax_mfm.flows.whitening import Whitening
 from blackjax_mfm.problem import Space
@@ -148,11 +148,7 @@ class Flow(eqx.Module):
     ) -> tuple[Vector, Scalar]:
         if not self.fields:
             return start, jnp.zeros((), start.dtype)
-        terms = [dynamics_of(field, self.divergence, key) for field in self.fields]
-
-        def dynamics(time: Scalar, x: Vector) -> tuple[Vector, Scalar]:
-            return jax.tree.map(lambda *parts: sum(parts), *(term(time, x) for term in terms))
-
+        dynamics = SumOfFields(self.fields).dynamics(self.divergence, key)
         return self.solver.solve(dynamics, start, backward)
 
 

@@ -17,12 +17,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from blackjax_mfm.base import HostArray
+from blackjax_mfm.flows.distances import squared_distances
 
 Components = Int[np.ndarray, "points blocks"]
 Uniforms = Float[np.ndarray, "points blocks"]  # on (0, 1]
 
 _PADDING = -1e4  # the log weight of a component that only keeps a shape fixed
-_LEAST_LOG = -80  # lower ones give subnormal numbers, which are slow
+_LEAST_LOG = -60  # lower ones give subnormal numbers, which are slow
 _CHUNK = 512  # rows whose work for every component stays in cache
 
 
@@ -117,14 +118,7 @@ class Mixture(eqx.Module):
 
         Points are on the last axis. With `blur`, each stands for a group of that variance.
         """
-        columns = np.ascontiguousarray(points.T, self.means.dtype)
-        precisions, means = np.exp(-2 * self.log_scales)[..., None], self.means[..., None]
-        if self.axes is not None:
-            columns, means = self.axes.mT @ columns, self.axes.mT @ means
-        squares = np.square(columns - means) + (0 if blur is None else blur.T)
-        logits = self._log_heights[..., None] - self.by_block(squares * precisions) / 2
-        peak = logits.max(axis=0)
-        logits -= peak
+        peak, logits = self._logits(points, blur)
         total = np.log(_exp(logits).sum(axis=0))
         return peak + total, logits - total
 
@@ -134,8 +128,13 @@ class Mixture(eqx.Module):
 
     def assign(self, points: HostArray) -> tuple[HostArray, Float[np.ndarray, "components points"]]:
         """The log densities and responsibilities of a mixture that has one block."""
-        log_probs, log_shares = in_chunks(lambda x: [part.T for part in self.locate(x)], points)
-        return log_probs[:, 0], _exp(log_shares[:, 0].T)
+        log_probs, shares = np.empty(len(points)), np.empty((self.size, len(points)), np.float32)
+        for start in range(0, len(points), _CHUNK):
+            peak, logits = self._logits(points[(rows := slice(start, start + _CHUNK))])
+            heights = _exp(logits[:, 0].astype(np.float32))
+            total = heights.sum(axis=0)
+            log_probs[rows], shares[:, rows] = peak[0] + np.log(total), heights / total
+        return log_probs, shares
 
     def draw_components(self, uniforms: Uniforms) -> Components:
         return _pick(np.exp(self.log_weights)[..., None], uniforms)
@@ -159,6 +158,21 @@ class Mixture(eqx.Module):
     @property
     def _log_heights(self) -> Float[np.ndarray, "components blocks"]:
         return self.log_weights - self.by_block(self.log_scales)
+
+    def _logits(self, points: HostArray, blur: HostArray | None = None) -> tuple[Any, Any]:
+        """The largest log term of each block at each point, and all terms less that."""
+        points = points.astype(self.means.dtype, copy=False)
+        if self.axes is None:
+            logits = np.square(np.ascontiguousarray(points.T) - self.means[..., None])
+            logits += 0 if blur is None else blur.T
+            logits = self.by_block(logits * np.exp(-2 * self.log_scales)[..., None])
+        else:
+            logits = squared_distances(points, self.means, self.factors(-1).mT)[:, None]
+        logits *= -0.5
+        logits += self._log_heights[..., None]
+        peak = logits.max(axis=0)
+        logits -= peak
+        return peak, logits
 
     def _turned(self, vectors: HostArray, components: Components, backward: bool) -> HostArray:
         if self.axes is not None:

@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 from blackjax_mfm.base import MFMWarning
 from blackjax_mfm.interop.pointwise import Pointwise
 from blackjax_mfm.interop.translation import Translation
+from blackjax_mfm.problem import ModelPrior
 from blackjax_mfm.sampling import Result, sample
 
 
@@ -20,6 +21,8 @@ def run(key: PRNGKeyArray, model: Translation, log_likelihood: bool, **options: 
         raise ValueError("log_likelihood=True needs a model with an observed variable")
     for note in model.notes:
         warnings.warn(note, MFMWarning, stacklevel=3)
+    if options.get("base") is None and (prior := model.prior()):
+        options["base"] = ModelPrior(*prior)
     result = sample(key, model.logdensity_fn, model.start, **{**model.options, **options})
 
     positions = result.samples

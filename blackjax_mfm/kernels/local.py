@@ -13,7 +13,7 @@ from blackjax.mcmc.mala import MALAState
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from blackjax_mfm.base import LogDensityFn, Matrix, Scalar, Vector
-from blackjax_mfm.problem import guarded
+from blackjax_mfm.problem import Bounds, guarded
 
 LocalKernel = Callable[..., SamplingAlgorithm]
 
@@ -38,8 +38,12 @@ def run_local_steps(
     num_steps: int | Int[Array, ""],
     preconditioner: Preconditioner | None = None,
     local_kernel: LocalKernel | None = None,
+    circles: Bounds | None = None,
 ) -> tuple[MALAState, LocalInfo]:
     """Advance a flat state. Each step takes one of `step_sizes`, whatever the state."""
+    if circles is not None:
+        settings = step_sizes, num_steps, preconditioner, local_kernel
+        return _round_circles(rng_key, state, logdensity_fn, circles, settings)
     start = jnp.asarray(state.position)
     dtype = start.dtype
     factor, inverse = preconditioner or (None, None)
@@ -78,6 +82,28 @@ def run_local_steps(
     gradient = pull(inner.logdensity_grad, inverse, start)
     info = totals._replace(acceptance_rate=totals.acceptance_rate / jnp.maximum(num_steps, 1))
     return MALAState(position_at(inner.position), inner.logdensity, gradient), info
+
+
+def _round_circles(
+    key: PRNGKeyArray, state: Any, logdensity_fn: LogDensityFn, circles: Bounds, settings: Any
+) -> tuple[MALAState, LocalInfo]:
+    """Step in the angles themselves, in which a cut is no barrier."""
+
+    def log_slope(point: Vector) -> Scalar:
+        return circles.to_angles(point)[1].sum()
+
+    def of_angles(angles: Vector) -> Scalar:
+        point = circles.from_angles(angles)
+        return logdensity_fn(point) - log_slope(point)
+
+    point, value, gradient = state
+    (angles, log_slopes), drift = circles.to_angles(point), jax.grad(log_slope)(point)
+    turning = MALAState(angles, value - log_slopes.sum(), (gradient - drift) * jnp.exp(-log_slopes))
+    (ends, value, gradient), info = run_local_steps(key, turning, of_angles, *settings)
+    # The way there and back is not exact, and a chain that has not moved must show as such.
+    point = jnp.where(jnp.asarray(ends) == angles, point, circles.from_angles(ends))
+    log_slopes, drift = circles.to_angles(point)[1], jax.grad(log_slope)(point)
+    return MALAState(point, value + log_slopes.sum(), gradient * jnp.exp(log_slopes) + drift), info
 
 
 def _with_unit_mass(local_kernel: LocalKernel, origin: Vector) -> LocalKernel:

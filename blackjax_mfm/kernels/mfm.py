@@ -137,6 +137,7 @@ def _move_locally(
         return logdensity_fn(like_state(position)) + log_det
 
     coordinates, _ = space.unconstrain(state.position)
+    settings = *settings, space.periodic_bounds
     if space.bounds is None:
         known = state.logdensity, space.flatten(state.logdensity_grad)
     else:

@@ -5,6 +5,13 @@ from blackjax_mfm.problem.density import FlatDensity
 from blackjax_mfm.problem.evaluator import Evaluated, Evaluator, evaluate_batch, with_guards
 from blackjax_mfm.problem.gradients import Gradient
 from blackjax_mfm.problem.guard import Differentiable, differentiable, guarded
-from blackjax_mfm.problem.positions import check_points, space_of, starts_of, unconstrain_all
+from blackjax_mfm.problem.positions import (
+    check_points,
+    constrain_all,
+    space_of,
+    starts_of,
+    unconstrain_all,
+)
+from blackjax_mfm.problem.prior import ModelPrior, prior_sampler
 from blackjax_mfm.problem.problem import Problem
 from blackjax_mfm.problem.space import Space, as_floats

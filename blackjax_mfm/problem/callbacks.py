@@ -17,7 +17,7 @@ _HANDLES = itertools.count()
 
 
 class Host:
-    """One density's callbacks, and a count of the points at which it raised.
+    """One density's callbacks, and counts of the points that raised, and that took no gradient.
 
     Whoever runs the density keeps this alive, unless it `is_pinned`: then the programs do.
     """
@@ -25,7 +25,7 @@ class Host:
     def __init__(self, is_pinned: bool = False) -> None:
         self.handle = np.int32(next(_HANDLES))
         self.functions: list[Callable[..., Sequence[Any]]] = []
-        self.num_raised = 0
+        self.num_raised = self.num_without_gradient = 0
         self.is_pinned = is_pinned
         _HOSTS[int(self.handle)] = self
 

@@ -15,6 +15,21 @@ from blackjax_mfm.problem.replay import Replay, uses
 
 _CHEAP_ELEMENTS = 256  # in any array of a density that is not worth optimising
 _CHEAP_DATA = 32 * _CHEAP_ELEMENTS
+_SPECIAL = {
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "sin",
+    "cos",
+    "tanh",
+    "logistic",
+    "pow",
+    "erf",
+    "lgamma",
+}
+_SPECIAL_WORK, _PRODUCT_WORK, _CALLBACK_WORK = 10, 0.25, 1e6  # each, in additions
+_TURNS = 30  # a guess, for a loop of unknown length
 # Replayed code is never differentiated by these rules, and each trace makes them anew.
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 
@@ -36,6 +51,11 @@ class Code:
     @functools.cached_property
     def largest_array(self) -> int:
         return _largest_intermediate(self.jaxpr, top=True)
+
+    @functools.cached_property
+    def work(self) -> float:
+        """Roughly, additions for one evaluation. Unlike a timing, it is the same in every run."""
+        return _work(self.jaxpr)
 
     @functools.cached_property
     def is_cheap(self) -> bool:
@@ -139,3 +159,20 @@ def _largest_intermediate(jaxpr: Any, top: bool = False) -> int:
         inner = map(_largest_intermediate, core.jaxprs_in_params(equation.params))
         largest = max(largest, *inner, *(getattr(v.aval, "size", 1) for v in equation.outvars), 1)
     return largest
+
+
+def _work(jaxpr: Any) -> float:
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, params = equation.primitive.name, equation.params
+        size = max((getattr(v.aval, "size", 1) for v in equation.outvars), default=1)
+        if inner := sum(map(_work, core.jaxprs_in_params(params))):
+            total += inner * (_TURNS if name == "while" else params.get("length", 1))
+        elif name == "dot_general":
+            summed = [equation.invars[0].aval.shape[i] for i in params["dimension_numbers"][0][0]]
+            total += _PRODUCT_WORK * size * float(np.prod(summed))
+        elif name == "pure_callback":
+            total += _CALLBACK_WORK
+        else:
+            total += size * (_SPECIAL_WORK if name in _SPECIAL else 1)
+    return total

@@ -1,5 +1,6 @@
 """Values and gradients at any number of points, for code on the host."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from blackjax_mfm.base import HostArray, Points, namespace
+from blackjax_mfm.problem.callbacks import Host
 from blackjax_mfm.problem.density import FlatDensity
 from blackjax_mfm.runtime import Eager, Placement, effort
 
@@ -19,29 +21,44 @@ class Evaluator:
     """Takes them in batches of two sizes, so that few programs compile, and counts them."""
 
     def __init__(
-        self, density: FlatDensity, placement: Placement, runner: Eager, large_batch: int
+        self,
+        density: FlatDensity,
+        placement: Placement,
+        runner: Eager,
+        large_batch: int,
+        host: Host,
     ) -> None:
         self.density = density
         self.runner = runner
         self.placement = placement
         self.large_batch = large_batch  # the ensemble's size, which is compiled in any case
+        self.host = host
         self.count = 0
 
     def raw(self, points: HostArray) -> tuple[HostArray, HostArray]:
-        with np.errstate(over="ignore"):
-            typed = points.astype(self.density.space.dtype)
-        num_large, rest = divmod(len(typed), self.large_batch)
-        sizes = [self.large_batch] * num_large + [SMALL_BATCH] * -(-rest // SMALL_BATCH)
-        padded = np.concatenate([typed, typed[-1:].repeat(-rest % SMALL_BATCH, 0)])
-        results = [
-            self.runner.run(evaluate_batch, self.density, self.placement, batch)
-            for batch in np.split(padded, np.cumsum(sizes[:-1], dtype=int))
-        ]
-        self.count += len(padded)
-        values, gradients = (
-            np.concatenate(part)[: len(points)].astype(float) for part in zip(*results, strict=True)
-        )
+        values, gradients = self._batched(evaluate_batch, points)
         return values, gradients
+
+    def values(self, points: HostArray) -> HostArray:
+        """Without gradients, unless they cost less than another program, or than its padding."""
+        if self.density.value.code.is_cheap or 3 * len(points) < self.large_batch:
+            return self(points)[0]
+        before, (values,) = self.count, self._batched(_values_batch, points)
+        self.host.num_without_gradient += self.count - before
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def _batched(self, program: Callable[..., Any], points: HostArray) -> list[HostArray]:
+        if not len(points):
+            return [np.zeros(0), points.astype(float)][: 2 if program is evaluate_batch else 1]
+        typed = points.astype(self.density.space.dtype)
+        num_large, rest = divmod(len(typed), self.large_batch)
+        small = SMALL_BATCH if program is evaluate_batch else self.large_batch
+        sizes = [self.large_batch] * num_large + [small] * -(-rest // small)
+        padded = np.concatenate([typed, typed[-1:].repeat(-rest % small, 0)])
+        batches = np.split(padded, np.cumsum(sizes[:-1], dtype=int))
+        results = self.runner.run_each(program, self.density, self.placement, batches=batches)
+        self.count += len(padded)
+        return [np.concatenate(x)[: len(points)].astype(float) for x in zip(*results, strict=True)]
 
     def __call__(self, points: HostArray) -> tuple[HostArray, HostArray]:
         """Zero density wherever the value is not finite, as in the kernels."""
@@ -52,6 +69,11 @@ class Evaluator:
 def evaluate_batch(density: FlatDensity, placement: Placement, points: Points) -> Evaluated:
     """Other programs take these results, so that a large density compiles in few of them."""
     return placement.map(jax.value_and_grad(density), points)
+
+
+@effort("medium", calls_density=True)
+def _values_batch(density: FlatDensity, placement: Placement, points: Points) -> tuple[Any]:
+    return (placement.map(density, points),)
 
 
 def with_guards(values: Any, gradients: Any) -> tuple[Any, Any]:

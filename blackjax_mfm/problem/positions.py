@@ -18,11 +18,12 @@ from blackjax_mfm.runtime import Eager
 _MAX_DIM = 4096
 
 
-def space_of(position: PyTree, bounds: Any) -> Space:
+def space_of(position: PyTree, bounds: Any = None, periodic: Any = None) -> Space:
     space = Space.of(position)
     if space.dim > _MAX_DIM:
         raise ValueError(f"position has {space.dim:,} dimensions; the limit is {_MAX_DIM:,}")
-    return space if bounds is None else replace(space, bounds=_parse_bounds(bounds, space))
+    space = space if bounds is None else replace(space, bounds=_parse_bounds(bounds, space))
+    return space if periodic is None else _with_circles(space, periodic)
 
 
 def starts_of(space: Space, position: PyTree, ensemble: PyTree) -> HostArray:
@@ -45,6 +46,19 @@ def unconstrain_all(space: Space, flat: HostArray) -> HostArray:
     return np.asarray(flat, float)
 
 
+def constrain_all(space: Space, coordinates: HostArray) -> tuple[HostArray, HostArray]:
+    """Flat positions and log-determinants, for any leading axes."""
+    if space.bounds is None:
+        return coordinates, np.zeros(coordinates.shape[:-1], coordinates.dtype)
+    rows = coordinates.reshape(-1, space.dim).astype(space.dtype)
+    flat, log_dets = map(np.asarray, Eager().run(_constrain, space.bounds, rows))
+    return flat.reshape(coordinates.shape), log_dets.reshape(coordinates.shape[:-1])
+
+
+def _constrain(bounds: Bounds, coordinates: Any) -> Any:
+    return jax.vmap(bounds.constrain)(coordinates)
+
+
 def _unconstrain(bounds: Bounds, flat: Any) -> Any:
     return jax.vmap(bounds.unconstrain)(flat)[0]
 
@@ -58,30 +72,48 @@ def _on_host(position: PyTree) -> PyTree:
 def _parse_bounds(bounds: Any, space: Space) -> Bounds | None:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (lower, upper), got {bounds!r}")
-    template = space.unflatten(np.zeros(space.dim))
-
-    def flat_side(side: PyTree, open_end: float) -> HostArray:
-        def fill(bound: Any, subtree: PyTree) -> PyTree:
-            value = np.asarray(open_end if bound is None else bound, float)
-            return jax.tree.map(lambda leaf: np.broadcast_to(value, leaf.shape), subtree)
-
-        try:
-            filled = jax.tree.map(
-                fill, side, template, is_leaf=lambda x: x is None or is_number_list(x)
-            )
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"each side of bounds must be shaped like position: {error}"
-            ) from error
-        return space.flatten(filled)
-
-    lower, upper = flat_side(bounds[0], -np.inf), flat_side(bounds[1], np.inf)
+    lower, upper = (
+        _broadcast(side, space, open_end, "each side of bounds")
+        for side, open_end in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
     for index in np.flatnonzero(~(lower < upper)):
         raise ValueError(
             f"bounds: the lower bound must be below the upper, but {space.coordinate_names[index]} "
             f"has lower {lower[index]:g} and upper {upper[index]:g}"
         )
-    return Bounds(lower, upper) if np.isfinite([lower, upper]).any() else None  # type: ignore[arg-type]
+    return Bounds(lower, upper) if np.isfinite([lower, upper]).any() else None
+
+
+def _with_circles(space: Space, periodic: PyTree) -> Space:
+    if any(np.asarray(leaf).dtype != bool for leaf in jax.tree.leaves(periodic)):
+        raise TypeError(f"periodic must be a boolean, or booleans like position; got {periodic!r}")
+    is_periodic = _broadcast(periodic, space, 0, "periodic") > 0
+    is_boxed = space.bounds.is_boxed if space.bounds else False
+    for index in np.flatnonzero(is_periodic > is_boxed):
+        raise ValueError(
+            f"periodic: {space.coordinate_names[index]} needs finite bounds, which give its period"
+        )
+    if space.bounds is None or not is_periodic.any():
+        return space
+    cuts = np.zeros(space.dim, space.dtype)
+    return replace(space, bounds=replace(space.bounds, is_periodic=is_periodic, cuts=cuts))
+
+
+def _broadcast(prefix: PyTree, space: Space, default: float, name: str) -> HostArray:
+    """A flat vector, from one value for all or a pytree like the position."""
+
+    def fill(given: Any, subtree: PyTree) -> PyTree:
+        value = np.asarray(default if given is None else given, float)
+        return jax.tree.map(lambda leaf: np.broadcast_to(value, leaf.shape), subtree)
+
+    template = space.unflatten(np.zeros(space.dim))
+    try:
+        filled = jax.tree.map(
+            fill, prefix, template, is_leaf=lambda x: x is None or is_number_list(x)
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be shaped like position: {error}") from error
+    return space.flatten(filled)
 
 
 def start_name(row: int | np.integer) -> str:
@@ -94,7 +126,9 @@ def check_points(space: Space, flat: HostArray, name_of: Callable[[int], str]) -
         raise ValueError(f"{name_of(row)} must be finite, but {name} is {flat[row, index]}")
     if space.bounds is not None:
         lower, upper = np.asarray(space.bounds.lower), np.asarray(space.bounds.upper)
-        for row, index in np.argwhere((flat <= lower) | (flat >= upper)):
+        # An angle is wrapped into its interval.
+        is_angle = space.periodic_bounds.is_periodic if space.periodic_bounds else False
+        for row, index in np.argwhere(((flat <= lower) | (flat >= upper)) > is_angle):
             raise ValueError(
                 f"{name_of(row)} must lie strictly inside bounds, but "
                 f"{space.coordinate_names[index]} is {flat[row, index]:g}, "

@@ -1,7 +1,7 @@
 """Everything that stays fixed during a run, checked before any long work starts."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from blackjax_mfm.problem.callbacks import Host
 from blackjax_mfm.problem.density import FlatDensity
 from blackjax_mfm.problem.evaluator import SMALL_BATCH, Evaluator
 from blackjax_mfm.problem.gradients import Gradient
-from blackjax_mfm.problem.positions import start_name
+from blackjax_mfm.problem.positions import constrain_all, start_name, unconstrain_all
 from blackjax_mfm.problem.space import Space
 from blackjax_mfm.runtime import Eager, Placement
 
@@ -74,8 +74,19 @@ class Problem:
         placement = Placement(None, self.placement.batch_size)
         return replace(self, density=self.unshared_density, placement=placement)
 
+    def at(self, space: Space) -> Self:
+        """The same problem, with its circles cut where those of `space` are."""
+        if not space.periodic_bounds:
+            return self
+        starts = unconstrain_all(space, constrain_all(self.space, self.starts)[0])
+        moved: dict[str, Any] = {
+            name: (density := getattr(self, name)) and replace(density, space=space)
+            for name in ("density", "unshared_density", "base_density")
+        }
+        return replace(self, starts=starts, **moved)
+
     def evaluator(self) -> Evaluator:
-        return Evaluator(self.density, self.placement, self.eager, self.ensemble_size)
+        return Evaluator(self.density, self.placement, self.eager, self.ensemble_size, self.host)
 
 
 def _check_density(problem: Problem) -> None:

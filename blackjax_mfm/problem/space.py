@@ -60,6 +60,10 @@ class Space(eqx.Module):
         return sum(map(math.prod, self.shapes))
 
     @property
+    def periodic_bounds(self) -> Bounds | None:
+        return self.bounds if self.bounds and self.bounds.is_periodic is not None else None
+
+    @property
     def dtype(self) -> np.dtype:
         return np.result_type(*self.dtypes)
 

@@ -4,19 +4,16 @@ import os
 import warnings
 from typing import Any
 
-import jax
-import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from blackjax_mfm.adaptation import Job, advance, begin, parameters_of, resolve
 from blackjax_mfm.base import LogDensityFn, MFMWarning
 from blackjax_mfm.checks import check_count, check_key
-from blackjax_mfm.diagnostics import warnings_for
-from blackjax_mfm.problem import Bounds, space_of
-from blackjax_mfm.runtime import Deferred, Eager, own_settings, sparing_blas
+from blackjax_mfm.problem import space_of
+from blackjax_mfm.runtime import Deferred, own_settings, sparing_blas
 from blackjax_mfm.sampling import evidence
-from blackjax_mfm.sampling.audit import audit
 from blackjax_mfm.sampling.checkpoint import Checkpoint
+from blackjax_mfm.sampling.conclusion import conclude
 from blackjax_mfm.sampling.draws import SURVEY_STEPS, Run, draw, stack, whole_ensemble_steps
 from blackjax_mfm.sampling.progress import Progress
 from blackjax_mfm.sampling.result import Result
@@ -33,6 +30,7 @@ def sample(
     num_chains: int | None = None,
     num_samples: int = 100,
     bounds: tuple[PyTree, PyTree] | None = None,
+    periodic: PyTree = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     num_steps: int | None = None,
@@ -41,21 +39,24 @@ def sample(
     """Adapt, then take `num_samples` draws from each of `num_chains` (256) frozen chains.
 
     `position` is any pytree of floats at which the density is finite. `bounds` is a pair
-    `(lower, upper)` of pytrees like it, infinite where open. With `checkpoint`, the run is saved
+    `(lower, upper)` of pytrees like it, infinite where open, and `periodic` marks the
+    parameters that wrap round theirs. With `checkpoint`, the run is saved
     as it goes, and the same call resumes it, or extends it if `num_samples` has grown.
     `num_steps` and the other options are those of `adaptation`; docs/api.md lists them.
     """
     check_key(key)
     check_count("num_samples", num_samples)
     own = ("num_samples", "num_steps", "progress", "checkpoint")
-    settings = resolve(options | {"num_chains": num_chains, "bounds": bounds}, own)
-    _check_output_size(settings.num_chains, num_samples, space_of(position, None).dim)
+    settings = resolve(
+        options | {"num_chains": num_chains, "bounds": bounds, "periodic": periodic}, own
+    )
+    _check_output_size(settings.num_chains, num_samples, space_of(position).dim)
     job = Job.of(logdensity_fn, position, settings, num_steps)
     store = None if checkpoint is None else Checkpoint(checkpoint, key, job)
 
     with sparing_blas(job.space.dim):
         run = _run(key, job, max(num_samples, SURVEY_STEPS), store, progress)
-        result = _conclude(run, job, num_samples)
+        result = _conclude(run, job.at(run.warmup.state.space), num_samples)
     for message in result.warnings:
         warnings.warn(message, MFMWarning, stacklevel=3)
     return result
@@ -71,6 +72,7 @@ def _run(
     run, bar = store.load() if store else None, Progress(progress, total)
     try:
         run = run or Run(begin(key, job))
+        job = job.at(run.warmup.state.space)
         while len(run.steps) < total:
             if store:
                 store.save_if_due(run)
@@ -101,28 +103,7 @@ def _check_output_size(num_chains: int, num_samples: int, dim: int) -> None:
 
 def _conclude(run: Run, job: Job, num_samples: int) -> Result:
     survey = stack(run.steps[: whole_ensemble_steps(run.steps)])
-    measurements = audit(run, job, survey)
     kept, num_chains = survey, job.options.num_chains
     if survey.logdensity.shape != (num_chains, num_samples):
         kept = stack(run.steps[:num_samples], num_chains)
-    stats = kept._asdict()
-    flat, logdensity = stats.pop("coordinates"), stats.pop("logdensity")
-    if job.space.bounds is not None:
-        flat, log_dets = map(np.asarray, Eager().run(_constrain, job.space.bounds, flat))
-        logdensity = logdensity - log_dets
-    samples = jax.device_put(job.space.unflatten(flat))
-    return Result(
-        samples=samples,
-        log_evidence=measurements.log_evidence,
-        log_evidence_error=measurements.log_evidence_error,
-        warnings=warnings_for(measurements),
-        history=run.warmup.history,
-        sample_stats={"lp": logdensity, **stats},
-        _measurements=measurements,
-        _positions=samples,
-        _parameters=Deferred(parameters_of(run.warmup, job)),
-    )
-
-
-def _constrain(bounds: Bounds, coordinates: Any) -> Any:
-    return jax.vmap(jax.vmap(bounds.constrain))(coordinates)
+    return conclude(run.warmup, job, survey, kept, Deferred(parameters_of(run.warmup, job)))

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from blackjax_mfm.adaptation import HostFlow, Job, Tuning
+from blackjax_mfm.adaptation import HostFlow, Job, Tuning, Warmup, fresh_modes, mass_outside
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
 from blackjax_mfm.diagnostics import (
     STANDSTILL,
@@ -17,7 +17,7 @@ from blackjax_mfm.fitting import Law
 from blackjax_mfm.flows import Whitening
 from blackjax_mfm.problem import Evaluator
 from blackjax_mfm.sampling import evidence
-from blackjax_mfm.sampling.draws import Run, Step
+from blackjax_mfm.sampling.draws import Step
 from blackjax_mfm.sampling.rounding import rounding_error
 
 _NOTABLE_MASS = 0.01
@@ -26,47 +26,63 @@ _NEIGHBOURS = 4096  # points beside the draws, at which a density that can raise
 _UNCOVERED = 8.0  # nats; the flows of right runs stayed within 2
 
 
-def audit(run: Run, job: Job, survey: Step) -> Measurements:
-    """`survey` holds the draws of the whole ensemble."""
-    state, evaluate = run.warmup.state, job.evaluator()
-    rng, draws = numpy_rng(run.warmup.key, 5), survey.coordinates
-    flow = HostFlow.of(state.model, job).as_sampled(host_key(run.warmup.key, 7), job)
+def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
+    """`survey` holds the draws of the whole ensemble. Also gives the modes that are known."""
+    state, evaluate = warmup.state, job.evaluator()
+    rng, draws = numpy_rng(warmup.key, 5), survey.coordinates
+    flow = HostFlow.of(state.model, job).as_sampled(host_key(warmup.key, 7), job)
     estimate = evidence.estimate(rng, flow, evaluate, survey)
     summaries = np.stack([survey.logdensity, widest_projection(draws)], axis=-1)
     rhats = np.concatenate([nested_rhat(draws), nested_rhat(summaries)])
     rounding = rounding_error(rng, evaluate, draws[:, -1])
     raised_nearby = _raised_near(rng, job, evaluate, state.tuning, draws)
-    modes, uncovered = jax.device_get(state.modes), 0
+    modes, uncovered = jax.device_get(state.modes).astype(float), 0
+    if not warmup.num_looks:
+        modes = fresh_modes(rng, evaluate, job, modes)
+    visited = survey.logdensity[:, -1] - flow.log_probs(draws[:, -1])
+    outside = mass_outside(rng, evaluate, modes, flow, visited, estimate.log_evidence)
+    unseen = modes.unseen * bool(modes.complete)
+    error = np.linalg.norm([estimate.log_evidence_error, -np.log1p(-outside), unseen])
+    estimate = estimate._replace(log_evidence_error=float(error))
+    found, modes = modes, modes.select(modes.is_heavy)
     neglected = _neglected_mass(modes, draws, estimate.log_evidence)
     if has_unlisted_modes := _has_unlisted_modes(modes, estimate.log_evidence):
         uncovered = _count_uncovered(modes, flow, estimate.log_evidence)
         neglected = max(
             neglected, _mass_beyond_draws(evaluate, state.model.whitening, modes, draws)
         )
+    failures = np.isnan(visited) if survey.failed_solves is None else survey.failed_solves
     names = [*job.space.coordinate_names, "the log density", "the leading principal axis"]
-    # Every evaluation gives the gradient too, so one count serves both.
-    evaluations = int(run.warmup.evaluations) + evaluate.count
-    return Measurements(
+    evaluations = int(warmup.evaluations) + evaluate.count
+    measurements = Measurements(
         **estimate._asdict(),
-        temperature=float(run.warmup.reached_temperature),
+        temperature=float(warmup.reached_temperature),
         nested_rhat=float(rhats.max()),
         slowest=names[rhats.argmax()],
         neglected_mass=neglected,
+        outside_mass=outside,
+        unseen_mass=unseen,
+        num_explorations=1 + max(int(warmup.num_looks), 1),
         has_unlisted_modes=has_unlisted_modes,
         uncovered_modes=uncovered,
         stuck_share=float(np.mean(longest_standstill(draws) >= STANDSTILL)),
-        flow_acceptance_rate=float(survey.acceptance_rate.mean()),
-        local_acceptance_rate=float(survey.local_acceptance_rate.mean()),
-        failed_solves=int(survey.failed_solves.sum()),
-        failed_share=float(np.mean(survey.failed_solves > 0)),
+        flow_acceptance_rate=_mean(survey.acceptance_rate),
+        local_acceptance_rate=_mean(survey.local_acceptance_rate),
+        failed_solves=int(np.sum(failures)),
+        failed_share=float(np.mean(failures > 0)),
         rounding_error=rounding,
         raised_points=job.host.num_raised,
         raised_near_draws=raised_nearby,
         logdensity_evaluations=evaluations,
-        gradient_evaluations=evaluations,
+        gradient_evaluations=evaluations - job.host.num_without_gradient,
         dtype=job.space.dtype.name,
         divergence=job.options.divergence,
     )
+    return measurements, found
+
+
+def _mean(rates: HostArray | None) -> float:
+    return np.nan if rates is None else float(rates.mean())
 
 
 def _neglected_mass(modes: Modes, draws: HostArray, log_evidence: float) -> float:
@@ -123,7 +139,7 @@ def _raised_near(
     points = rng.choice(draws.reshape(-1, draws.shape[2]), _NEIGHBOURS)
     steps = np.sqrt(2 * tuning.step_size) * rng.normal(size=points.shape)
     if tuning.preconditioner is not None:
-        steps = steps @ np.asarray(tuning.preconditioner.factor).T
+        steps = steps @ np.asarray(tuning.preconditioner[0]).T
     before = job.host.num_raised
     evaluate(points + steps)
     return (job.host.num_raised - before) / _NEIGHBOURS

@@ -1,7 +1,7 @@
 """Draw from the frozen kernel, one step of every chain at a time."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,10 +18,11 @@ class Step(NamedTuple):
 
     coordinates: HostArray
     logdensity: HostArray
-    acceptance_rate: HostArray
-    is_accepted: HostArray
-    local_acceptance_rate: HostArray
-    failed_solves: HostArray
+    # Unknown for a user's own draws.
+    acceptance_rate: Any = None
+    is_accepted: Any = None
+    local_acceptance_rate: Any = None
+    failed_solves: Any = None
 
 
 class Run(NamedTuple):

@@ -18,9 +18,11 @@ from blackjax_mfm.diagnostics import Measurements
 from blackjax_mfm.problem import Space
 from blackjax_mfm.runtime import Deferred, Eager, effort, own_settings
 from blackjax_mfm.sampling.export import to_arviz
+from blackjax_mfm.sampling.mode_table import ModeTable, Periods, mode_table, unwrapped
 
 _RANK_STATISTICS = ("rhat", "ess_bulk", "ess_tail")
 _SUMMARY_ROWS = 10
+_SUMMARY_MODES, _MODE_COLUMNS = 5, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,8 @@ class Result:
     _measurements: Measurements
     _positions: PyTree  # the draws in the flow's own space, which `samples` may restate
     _parameters: Deferred[dict[str, Any]]
+    _mode_labels: Deferred[HostArray]
+    _periods: Periods
     _labels: dict[str, Any] = field(default_factory=dict)  # ArviZ's `coords` and `dims`
     # The rest are a NumPyro or PyMC model's.
     _observed: dict[str, HostArray] | None = None
@@ -51,6 +55,11 @@ class Result:
         return self._parameters.get()
 
     @functools.cached_property
+    def modes(self) -> ModeTable:
+        """The separated modes that hold draws, heaviest first."""
+        return mode_table(self.samples, self._mode_labels.get(), self.log_evidence, self._periods)
+
+    @functools.cached_property
     def diagnostics(self) -> dict[str, Any]:
         """See docs/diagnostics.md. R-hat and ESS are computed on first use: they sort the draws."""
         space, _ = self._flat
@@ -59,7 +68,7 @@ class Result:
 
     def summary(self) -> str:
         """A screenful: the worst-mixing parameters, the evidence and any warnings."""
-        (space, draws), d = self._flat, self._measurements
+        (space, draws), d = self._unwrapped, self._measurements
         rhats, bulk, tail = self._rank_statistics
         # A model's variables can hold constants: data beside imputed values, a matrix's zeros.
         varies = (draws != draws[0, 0]).any(axis=(0, 1))
@@ -71,16 +80,18 @@ class Result:
             f"{draws.shape[0]} chains x {draws.shape[1]} draws, {len(rows)} parameters",
             f"{'':{width}}{header}  r_hat ess_bulk ess_tail",
         ]
+        means = self._means(space)
         for i in shown:
             x = draws[..., i].astype(float)
             cells = "".join(
-                f" {v:9.4g}" for v in (x.mean(), x.std(), *np.quantile(x, [0.05, 0.95]))
+                f" {v:9.4g}" for v in (means[i], x.std(), *np.quantile(x, [0.05, 0.95]))
             )
             lines.append(
                 f"{names[i][-width:]:{width}}{cells}{rhats[i]:7.3f}{bulk[i]:9.0f}{tail[i]:9.0f}"
             )
         if len(rows) > len(shown):
             lines.append(f"... and {len(rows) - len(shown)} more, with higher bulk ESS")
+        lines += self._mode_lines(space, shown)
         lines += [
             f"log evidence {self.log_evidence:.4f} +/- {self.log_evidence_error:.2g} "
             f"({d.evidence_method}); nested R-hat {d.nested_rhat:.3f}",
@@ -129,10 +140,45 @@ class Result:
         space = Space.of(jax.tree.map(lambda leaf: leaf[0, 0], samples))
         return space, space.flatten(samples, jax.tree.leaves(samples)[0].shape[:2])
 
+    @property
+    def _unwrapped(self) -> tuple[Space, HostArray]:
+        """With each angle within half a turn of its circular mean."""
+        samples = jax.tree.leaves(jax.tree.map(np.asarray, self.samples))
+        space = self._flat[0]
+        for index, name in enumerate(space.leaf_names):
+            if name in self._periods:
+                samples[index] = unwrapped(samples[index], *self._periods[name])
+        return space, space.flatten(space.treedef.unflatten(samples), samples[0].shape[:2])
+
+    def _means(self, space: Space) -> HostArray:
+        everything = np.zeros_like(self._mode_labels.get())
+        return space.flatten(mode_table(self.samples, everything, 0, self._periods).means, (1,))[0]
+
+    def _mode_lines(self, space: Space, shown: HostArray) -> list[str]:
+        """The heaviest modes, and their means in the shown parameters that differ most."""
+        modes = self.modes
+        if len(modes.weights) < 2:
+            return []
+        count = min(len(modes.weights) - modes.has_rest, _SUMMARY_MODES)
+        means = space.flatten(modes.means, modes.weights.shape)[:count, shown]
+        contrast = np.ptp(means, axis=0) / (self._flat[1][..., shown].std(axis=(0, 1)) + 1e-30)
+        columns = np.sort(np.argsort(-contrast, kind="stable")[:_MODE_COLUMNS])
+        names = space.coordinate_names
+        lines = ["mode   weight     +/-" + "".join(f"{names[i][-11:]:>12}" for i in shown[columns])]
+        for k in range(count):
+            cells = "".join(f" {mean:11.4g}" for mean in means[k, columns])
+            lines.append(f"{k:<4}{modes.weights[k]:9.4f}{modes.weight_errors[k]:8.4f}{cells}")
+        if count < len(modes.weights):
+            more = f"{len(modes.weights) - count:,}{' or more' * modes.has_rest}"
+            lines.append(
+                f"... and {more} other modes, with weight {modes.weights[count:].sum():.4f}"
+            )
+        return lines
+
     @functools.cached_property
     @own_settings()
     def _rank_statistics(self) -> Float[np.ndarray, "3 dim"]:
-        draws = self._flat[1]
+        draws = self._unwrapped[1]
         if draws.shape[1] < 4:
             return np.full((3, draws.shape[2]), np.nan)
         columns = (draws[..., i].ravel() for i in range(draws.shape[2]))

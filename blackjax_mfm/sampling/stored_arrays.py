@@ -12,6 +12,7 @@ import numpy as np
 
 from blackjax_mfm.adaptation import Job, Model, Warmup, new_trainer, with_scales_of_chains
 from blackjax_mfm.base import HostArray
+from blackjax_mfm.exploration import GaussianBase
 from blackjax_mfm.flows import Mixture
 
 Arrays = dict[str, HostArray]
@@ -44,11 +45,20 @@ def to_arrays(run: Warmup, job: Job) -> Arrays:
 
 def from_arrays(arrays: Arrays, job: Job) -> Warmup:
     state = job.options.recipe.blank(job)
+    if "base.mean" in arrays or job.options.base:
+        unit = np.eye(job.space.dim)
+        base = GaussianBase(unit[0], unit, unit[0] < 0) if "base.mean" in arrays else None
+        state = replace(state, base=base)
+    if bounds := job.space.periodic_bounds:
+        state = replace(
+            state, space=replace(job.space, bounds=replace(bounds, cuts=arrays["cuts"]))
+        )
     model = _model(state.model, arrays, "flow")
     run = Warmup.of(state.seed, replace(state, model=model))
     paid = _filled(_paid_for(run, job), arrays)
     counts, progress = paid["counts"], paid["progress"]
     job.host.num_raised = int(counts["raised_points"])
+    job.host.num_without_gradient = int(counts["without_gradient"])
     state = replace(
         run.state,
         **{name: paid[name] for name in ("chains", "tuning", "base", "modes", "seed")},
@@ -58,6 +68,7 @@ def from_arrays(arrays: Arrays, job: Job) -> Warmup:
     )
     run = Warmup(state, paid["key"], paid["history"], counts["evaluations"], model)._replace(
         training_steps=counts["training_steps"],
+        num_looks=counts["looks"],
         **{name: progress[name] for name in ("reached_temperature", "is_done")},
     )
     if "work.stalls" not in arrays:
@@ -82,6 +93,7 @@ def migrated(arrays: Arrays, version: int) -> Arrays:
         old = next(filter(name.startswith, _OLD_NAMES))
         renamed[_OLD_NAMES[old] + name.removeprefix(old)] = array
     renamed["flow.capacity"] = np.array(len(renamed.get("flow.mixture.means", ())))
+    renamed["modes.hits"] = np.full(len(renamed["modes.heights"]), 2.0)
     size = int(renamed["flow.num_components"])
     for field in ("log_weights", "means", "log_scales", "axes"):
         padded = renamed.pop(f"flow.mixture.{field}", None)
@@ -100,6 +112,7 @@ def _paid_for(run: Warmup, job: Job) -> dict[str, Any]:
         name: getattr(state, name) for name in ("chains", "tuning", "base", "modes", "seed")
     } | {
         "flow": _flow(state.model),
+        "cuts": state.space.bounds and state.space.bounds.cuts,
         "key": run.key,
         "history": run.history,
         "counts": {
@@ -107,6 +120,8 @@ def _paid_for(run: Warmup, job: Job) -> dict[str, Any]:
             "training_steps": run.training_steps,
             "evaluations": run.evaluations,
             "raised_points": job.host.num_raised,
+            "without_gradient": job.host.num_without_gradient,
+            "looks": run.num_looks,
         },
         "progress": {
             "temperature": state.temperature,

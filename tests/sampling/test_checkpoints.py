@@ -27,9 +27,11 @@ def run(checkpoint=None, **changes):
 
 def assert_same_flow_and_tuning(parameters, stored):
     flow, prefix = parameters["flow"], "warmup.state.model"
-    size, (fitted, network) = stored[f"{prefix}.num_components"], flow.fields
+    size, (fitted, *trained) = stored[f"{prefix}.num_components"], flow.fields
     np.testing.assert_array_equal(fitted.mixture.means, stored[f"{prefix}.mixture.means"][:size])
-    np.testing.assert_array_equal(network.first_out, stored[f"{prefix}.network.weights.2"])
+    assert len(trained) == stored[f"{prefix}.is_trained"]
+    for network in trained:
+        np.testing.assert_array_equal(network.first_out, stored[f"{prefix}.network.weights.2"])
     np.testing.assert_array_equal(flow.whitening.mean, stored[f"{prefix}.whitening.mean"])
     assert parameters["step_size"] == stored["warmup.state.tuning.step_size"]
 

@@ -1,0 +1,101 @@
+"""Explore again with fresh randomness, and take in any mass that the flow leaves out."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from blackjax.mcmc.mala import MALAState
+from scipy.special import expit, logsumexp
+
+from blackjax_mfm.adaptation.host_flow import HostFlow
+from blackjax_mfm.adaptation.job import Job
+from blackjax_mfm.adaptation.opening import blank_with_base
+from blackjax_mfm.adaptation.state import Phase, State, Warmup
+from blackjax_mfm.adaptation.tempering import reseed_modes
+from blackjax_mfm.base import Flag, HostArray, host_key, numpy_rng
+from blackjax_mfm.diagnostics import bridge_estimate
+from blackjax_mfm.exploration import Modes, Search
+from blackjax_mfm.problem import Evaluator
+
+_MOST_LOOKS = 4
+_NOTABLE_MASS = 0.01  # outside the flow, which sends a run back to shaping
+_DRAWS = 1024  # of the modes, and of the flow, for one measurement
+_LEAST_EXCESS, _SPREADS = 3.0, 4  # nats, and spreads of the chains' log weights: both mean outside
+_PATIENCE = 1 / 3  # of that of the first search
+
+
+def is_due(run: Warmup) -> Flag:
+    return Phase.TRAINING.is_current(run.state) and not run.training_steps
+
+
+def explore_again(run: Warmup, job: Job) -> Warmup:
+    """Before any training, whose work a new mode would undo."""
+    state, evaluate, rng = run.state, job.evaluator(), numpy_rng(run.key, 8, int(run.num_looks))
+    modes = fresh_modes(rng, evaluate, job, state.modes)
+    state = replace(state, modes=modes.astype(job.space.dtype))
+    flow = HostFlow.of(state.model, job).as_sampled(host_key(run.key, 9), job)
+    positions, values, _ = (np.asarray(part, float) for part in state.chains)
+    visited = np.nan_to_num(values - flow.log_probs(positions), nan=np.inf)
+    proposed = flow.weigh(rng.normal(size=(_DRAWS, job.space.dim)), evaluate).log_weights
+    log_evidence, _ = bridge_estimate(proposed, visited[:, None])
+    outside = mass_outside(rng, evaluate, modes, flow, visited, log_evidence)
+    run = run._replace(state=state, num_looks=run.num_looks + 1)
+    if outside > _NOTABLE_MASS and run.num_looks < _MOST_LOOKS:
+        run = run._replace(state=_reopened(state, job, evaluate))
+    return run.spending(evaluate.count)
+
+
+def fresh_modes(rng: np.random.Generator, evaluate: Evaluator, job: Job, known: Modes) -> Modes:
+    search = Search(rng, evaluate, job.starts, job.draw_prior, known)
+    if not known.size:
+        search.glance()
+        return search.finish()
+    return search.finish(1, _PATIENCE) if known.complete else search.glance()
+
+
+def mass_outside(
+    rng: np.random.Generator,
+    evaluate: Evaluator,
+    modes: Modes,
+    flow: HostFlow,
+    visited: HostArray,
+    log_evidence: float,
+) -> float:
+    """The share of all mass that lies in `modes`, where the flow is too thin to send a chain.
+
+    `visited` are log weights at the chains, which show how thin the flow is where they do go.
+    """
+    middle, high = np.nanquantile(visited, [0.5, 0.84])
+    limit = np.fmax(log_evidence + _LEAST_EXCESS, middle + _SPREADS * (high - middle))
+    modes = modes.astype(float).main()
+    points = modes.draw(rng, np.searchsorted(modes.shares.cumsum()[:-1], rng.random(_DRAWS)))
+    values = evaluate(points)[0]
+    is_outside = values - flow.log_probs(points) > limit
+    if not is_outside.any():
+        return 0.0
+    log_probs = (
+        modes.mixture().log_prob(points[is_outside]) - points.shape[1] * np.log(2 * np.pi) / 2
+    )
+    # One far draw in a heavy tail must not pass for a mode.
+    log_weights = np.minimum(values[is_outside] - log_probs, logsumexp(modes.log_masses) + 1)
+    return float(expit(logsumexp(log_weights) - np.log(_DRAWS) - log_evidence))
+
+
+def _reopened(state: State, job: Job, evaluate: Evaluator) -> State:
+    """As at the end of tempering: chains in every mode, and a first fit that starts from them."""
+    num_modes = state.modes.main().size * bool(state.modes.complete)
+    blank = blank_with_base(job, num_modes=num_modes).model
+    model = replace(blank, network=state.model.network)
+    if state.model.whitening.axes is not None:
+        model = replace(model, whitening=state.model.whitening)
+    positions = reseed_modes(state).chains.position
+    values, scores = evaluate(positions)
+    moved, typed = np.isfinite(values), job.space.dtype
+    chains = jax.tree.map(
+        lambda new, old: np.where(moved, new.T, np.asarray(old).T).T.astype(typed),
+        MALAState(positions, values, scores),
+        state.chains,
+    )
+    buffer = state.buffer._replace(num_pushes=np.int32(0))
+    state = replace(state, model=model, chains=chains, buffer=buffer, steady_rounds=np.int32(0))
+    return state.entering(Phase.TEMPERING)

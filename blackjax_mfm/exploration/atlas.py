@@ -1,0 +1,115 @@
+"""Turn summits into a list of distinct modes."""
+
+from typing import Any
+
+import numpy as np
+
+from blackjax_mfm.base import HostArray
+from blackjax_mfm.exploration.laplace import WIDEST, ascend
+from blackjax_mfm.exploration.modes import NEGLIGIBLE, Modes
+from blackjax_mfm.problem import Evaluator
+
+_MOST_ENTRIES, _MODES = 2**22, (4, 8192)  # in all the modes' factors; and their number
+_ASCENT_VALUES = 2**16  # ascents times dimensions: an ascent takes ten evaluations a dimension
+_BATCH_VALUES, _FIRST_BATCH = 2**12, 8  # summits times dimensions, that are ascended at once
+_IDLE_VALUES, _PATIENCE = 2**9, (4, 32)  # summits in a row that may add no mass
+_ROUNDS = 8
+_SAME_HEIGHT = 0.1
+_BETWEEN = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # where a valley between two summits is sought
+_VALLEY = 0.1  # nats
+_ALIKE_A_DIMENSION, _ALIKE = 0.15, (0.4, 3)  # Bhattacharyya distance: widths about twice apart
+
+
+class Atlas:
+    """Light peaks are listed too: they save ascents, and scouts set out from them."""
+
+    def __init__(self, rng: np.random.Generator, evaluate: Evaluator, modes: Modes) -> None:
+        self.rng, self.evaluate, self.modes = rng, evaluate, modes
+        self.dim = dim = modes.centres.shape[1]
+        self.capacity = int(np.clip(_MOST_ENTRIES // dim**2, *_MODES))
+        self.ascents_left = _ASCENT_VALUES // dim
+        self.core = 1 + np.sqrt(dim)  # a squared distance within which a summit is a mode's own
+
+    @property
+    def is_full(self) -> bool:
+        return self.modes.size >= self.capacity or self.ascents_left <= 0
+
+    def identify(self, summits: HostArray, heights: HostArray) -> HostArray:
+        """The mode that each summit is, or -1. One that stands above a mode is not that mode."""
+        owners, squares = self.modes.nearest(summits, -2 * self.modes.heights)
+        is_known = (squares < self.core) & (heights < self.modes.heights[owners] + 1)
+        return np.where(is_known, owners, -1)
+
+    def examine(
+        self, summits: HostArray, heights: HostArray, guesses: HostArray, most: float = np.inf
+    ) -> HostArray:
+        """List the summits that are new, in about `most` ascents; gives the mode of each, or -1."""
+        guesses = np.broadcast_to(guesses, (len(summits), self.dim, self.dim))
+        owners, budget = self.identify(summits, heights), self.ascents_left
+        waiting, batch, idle = np.isfinite(heights) & (owners < 0), _FIRST_BATCH, 0
+        patience = np.clip(_IDLE_VALUES // self.dim, *_PATIENCE)
+        while waiting.any() and idle < patience and not self.is_full:
+            if budget - self.ascents_left >= most:
+                break
+            batch = max(min(batch, _BATCH_VALUES // self.dim, self.capacity - self.modes.size), 1)
+            picks, before = self._pick(summits, heights, waiting, batch), self.modes.size
+            self.ascents_left -= len(picks)
+            floor = self.modes.log_masses.max() - 2 * NEGLIGIBLE
+            found, is_peak = ascend(
+                self.rng, self.evaluate, summits[picks], guesses[picks], _ROUNDS, floor
+            )
+            owners[picks], waiting[picks] = self.take_in(found, is_peak), False
+            owners[waiting] = self.identify(summits[waiting], heights[waiting])
+            waiting &= owners < 0
+            has_gained = self.modes.is_heavy[before:].any()
+            idle, batch = (0, 2 * batch) if has_gained else (idle + len(picks), _FIRST_BATCH)
+        return owners
+
+    def take_in(self, found: Modes, is_peak: HostArray) -> HostArray:
+        """List those of `found` that are not listed yet; gives the mode of each, or -1."""
+        modes, owners = self.modes, np.full(found.size, -1)
+        # A slope has endless points that are no mode; one counts only if it is the best yet.
+        counts = is_peak | (found.log_masses > modes.log_masses.max() + 1)
+        counts &= np.isfinite(found.log_masses) & (np.abs(found.factors).max(axis=(1, 2)) < WIDEST)
+        counts &= np.abs(found.inverses @ found.factors - np.eye(self.dim)).max(axis=(1, 2)) < 0.01
+        order = np.flatnonzero(counts)[np.argsort(-found.log_masses[counts], kind="stable")]
+        both = modes.add(found.select(order))
+        new = np.arange(modes.size, both.size)
+        squares = np.nan_to_num(both.squared_distances(both.centres[new]), nan=np.inf)
+        squares[np.arange(both.size)[:, None] >= new] = np.inf
+        # A wide neighbour can be nearer, in its own units, than the mode's own earlier copy.
+        volumes = np.linalg.slogdet(both.factors)[1]
+        neighbours = (squares + 2 * np.abs(volumes[:, None] - volumes[new])).argmin(axis=0)
+        is_copy = self._are_one(both.select(new), both.select(neighbours))
+        numbers = np.arange(both.size)
+        numbers[new] = modes.size + np.cumsum(~is_copy) - 1
+        for copy, original in zip(new[is_copy], neighbours[is_copy], strict=True):
+            numbers[copy] = numbers[original]
+        self.modes, owners[order] = modes.add(both.select(new[~is_copy])), numbers[new]
+        return owners
+
+    def _are_one(self, these: Modes, those: Modes) -> HostArray:
+        """Alike in shape, and with no valley between them."""
+        stretches = np.linalg.svd(np.nan_to_num(those.inverses @ these.factors), compute_uv=False)
+        unlikeness = np.log((stretches + 1 / stretches) / 2).sum(axis=1) / 2
+        are_one = unlikeness < np.clip(_ALIKE_A_DIMENSION * self.dim, *_ALIKE)
+        ways = (those.centres - these.centres)[are_one]
+        between = these.centres[are_one, None] + _BETWEEN[:, None] * ways[:, None]
+        values = self.evaluate(between.reshape(-1, self.dim))[0].reshape(-1, len(_BETWEEN))
+        lower = np.minimum(these.heights, those.heights)[are_one]
+        are_one[are_one] = values.min(axis=1) > lower - _VALLEY
+        return are_one
+
+    def _pick(self, summits: HostArray, heights: HostArray, waiting: HostArray, count: int) -> Any:
+        """Mostly the tallest; every third at random, since a wide mode is low but often reached.
+
+        A summit that looks like one already picked waits until that one has been weighed.
+        """
+        white = summits @ self.modes.inverses[self.modes.log_masses.argmax()].T
+        left, picks = np.flatnonzero(waiting), list[int]()
+        while len(left) and len(picks) < count:
+            pick = self.rng.choice(left) if len(picks) % 3 == 2 else left[heights[left].argmax()]
+            is_near = np.square(white[left] - white[pick]).sum(axis=1) < self.core
+            left = left[~(is_near & (np.abs(heights[left] - heights[pick]) < _SAME_HEIGHT))]
+            picks.append(pick)
+        return np.array(picks)

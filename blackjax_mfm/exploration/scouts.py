@@ -1,0 +1,122 @@
+"""Where climbs start. Each scout is the best of some tries of one kind, which need no gradient."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from blackjax_mfm.base import HostArray
+from blackjax_mfm.exploration.modes import Modes
+from blackjax_mfm.problem import Evaluator
+
+# Draws of the prior, NaN in the coordinates that have none.
+DrawPrior = Callable[[np.random.Generator, int], HostArray]
+
+_FROM_START = 0.5, 200  # the range of scales at which scouts scatter, in the user's units
+_FROM_MODE = 0.1, 300  # and in a mode's own, from deep inside it
+_ALONG_LINE = -2, 3  # how far a scout moves, as a multiple of the way between two landmarks
+_BLUR = 0.01, 1.4  # of such a move, as a share of its length
+_PARENT_ENTRIES, _PARENTS = 2**13, (2, 32)  # each parent's Gaussian is evaluated at every try
+_EXPLAINED = 2.0  # nats above a known mode's Gaussian, within which a try shows nothing new
+_MOST_OWN_ENTRIES = 2**22  # beyond this, all scouts climb with one preconditioner
+
+
+class Scouts(NamedTuple):
+    points: HostArray
+    parents: HostArray  # the mode that each set out from, or -1
+    factors: HostArray  # preconditioners for their climbs: one for all, or one each
+
+
+@dataclass(frozen=True)
+class Scouting:
+    rng: np.random.Generator
+    evaluate: Evaluator
+    start: HostArray
+    draw_prior: DrawPrior
+    modes: Modes
+
+    def scouts(self, count: int, num_tries: int) -> Scouts:
+        """Half start anywhere, for diversity; the rest are picked from many, for small basins."""
+        modes, dim = self.modes, len(self.start)
+        ranks = np.argsort(np.argsort(-modes.log_masses)) + 1.0
+        chances = modes.shares + 1 / ranks / (1 / ranks).sum()
+        size = np.clip(_PARENT_ENTRIES // dim**2, *_PARENTS)
+        pool = self.rng.choice(modes.size, size, p=chances / chances.sum())
+        kinds = [self._afar, self._afar, self._around, self._redrawn, self._redrawn, self._along]
+        most, found = max(4 * num_tries // count, 1), []
+        for share, tries in ((2, 1), (4, math.isqrt(most)), (4, most)):
+            groups, offered, origins = max(count // share // len(kinds), 1), [], []
+            for kind in kinds:
+                parents = self.rng.choice(pool, groups)
+                offered.append(kind(parents, tries))
+                origins.append(np.where(kind == self._afar, -1, parents))
+            found.append((self._winners(np.concatenate(offered), pool), np.concatenate(origins)))
+        points, parents = map(np.concatenate, zip(*found, strict=True))
+        if len(points) * dim**2 > _MOST_OWN_ENTRIES:
+            return Scouts(points, parents, modes.heaviest[1])
+        return Scouts(
+            points, parents, modes.factors[np.where(parents < 0, ranks.argmin(), parents)]
+        )
+
+    def _winners(self, tries: Float[np.ndarray, "groups tries dim"], pool: HostArray) -> HostArray:
+        """In turn the highest try that known modes do not explain, and the most surprising one."""
+        groups, count, dim = tries.shape
+        if count == 1:
+            return tries[:, 0]
+        known, points = self.modes.select(np.unique(pool)), tries.reshape(-1, dim)
+        values = self.evaluate.values(points)
+        owners, squares = known.nearest(points, -2 * known.heights)
+        excess = values - known.heights[owners] + squares / 2
+        highest = np.where((squares < known.reach) & (excess < _EXPLAINED), -np.inf, values)
+        surprise = excess / (known.heights.max() - known.heights[owners] + squares / 2 + dim)
+        by_height = np.arange(groups)[:, None] % 2
+        scores = np.where(by_height, highest.reshape(groups, -1), surprise.reshape(groups, -1))
+        return tries[np.arange(groups), np.nan_to_num(scores, nan=-np.inf).argmax(axis=1)]
+
+    def _afar(self, parents: HostArray, tries: int) -> HostArray:
+        """From the prior; or, without one, at every scale around the start."""
+        shape = len(parents), tries, len(self.start)
+        points = self.draw_prior(self.rng, shape[0] * tries).reshape(shape)
+        if np.isfinite(points).all():
+            return points
+        scattered = self.start + self._scales(_FROM_START, parents) * self.rng.normal(size=shape)
+        return np.where(np.isfinite(points), points, scattered)
+
+    def _around(self, parents: HostArray, tries: int) -> HostArray:
+        offsets = self._scales(_FROM_MODE, parents) * self._spread(parents, tries)
+        return self.modes.centres[parents, None] + offsets
+
+    def _redrawn(self, parents: HostArray, tries: int) -> HostArray:
+        """Keep a mode, but for a few coordinates: mostly those in which known modes differ."""
+        modes, dim = self.modes, len(self.start)
+        widths = np.linalg.norm(modes.factors[modes.log_masses.argsort()[-_PARENTS[1] :]], axis=2)
+        variety = 1 + np.log1p(modes.centres.std(axis=0) / np.median(widths, axis=0)) ** 2
+        order = np.argsort(self.rng.exponential(size=(len(parents), dim)) / variety, axis=1)
+        is_redrawn = order.argsort(axis=1) < self.rng.geometric(0.4, (len(parents), 1))
+        kept = modes.centres[parents, None] + self._spread(parents, tries) / 2
+        return np.where(is_redrawn[:, None], self._afar(parents, tries), kept)
+
+    def _along(self, parents: HostArray, tries: int) -> HostArray:
+        """Modes tend to lie as far apart as known ones do, and often in line with them."""
+        centres, shape = self.modes.centres, (len(parents), tries, len(self.start))
+        landmarks = np.where(
+            self.rng.random((len(parents), 1)) < 0.5,
+            self.start,
+            self.rng.choice(centres, len(parents)),
+        )
+        way = (landmarks - centres[parents])[:, None]
+        blur = self._scales(_BLUR, parents) * np.sqrt(np.mean(way**2, axis=2, keepdims=True))
+        moves = self.rng.uniform(*_ALONG_LINE, (*shape[:2], 1)) * way
+        moves += blur * self.rng.normal(size=shape) + self._spread(parents, tries)
+        return centres[parents, None] + moves
+
+    def _spread(self, parents: HostArray, tries: int) -> HostArray:
+        which = np.repeat(parents, tries)
+        offsets = self.modes.draw(self.rng, which) - self.modes.centres[which]
+        return offsets.reshape(len(parents), tries, -1)
+
+    def _scales(self, ends: tuple[float, float], parents: HostArray) -> HostArray:
+        return np.exp(self.rng.uniform(math.log(ends[0]), math.log(ends[1]), (len(parents), 1, 1)))

@@ -1,0 +1,39 @@
+"""From draws to a `Result`."""
+
+from functools import partial
+from typing import Any
+
+import jax
+
+from blackjax_mfm.adaptation import Job, Warmup
+from blackjax_mfm.diagnostics import warnings_for
+from blackjax_mfm.problem import constrain_all
+from blackjax_mfm.runtime import Deferred
+from blackjax_mfm.sampling.audit import audit
+from blackjax_mfm.sampling.draws import Step
+from blackjax_mfm.sampling.mode_table import label_draws, periods_of
+from blackjax_mfm.sampling.result import Result
+
+
+def conclude(
+    warmup: Warmup, job: Job, survey: Step, kept: Step, parameters: Deferred[dict[str, Any]]
+) -> Result:
+    """The checks see the `survey`, which is of the whole ensemble; the user gets what is `kept`."""
+    measurements, modes = audit(warmup, job, survey)
+    stats = {name: values for name, values in kept._asdict().items() if values is not None}
+    coordinates, space = stats.pop("coordinates"), job.space
+    flat, log_dets = constrain_all(space, coordinates)
+    samples = jax.device_put(space.unflatten(flat))
+    return Result(
+        samples=samples,
+        log_evidence=measurements.log_evidence,
+        log_evidence_error=measurements.log_evidence_error,
+        warnings=warnings_for(measurements),
+        history=warmup.history,
+        sample_stats={"lp": stats.pop("logdensity") - log_dets, **stats},
+        _measurements=measurements,
+        _positions=samples,
+        _parameters=parameters,
+        _mode_labels=Deferred(partial(label_draws, modes, coordinates)),
+        _periods=periods_of(space),
+    )
