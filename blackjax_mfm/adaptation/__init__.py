@@ -4,6 +4,7 @@ A log density and options go in; chains, a flow and the tuning of `mfm` come out
 loop, and `presets` lists its stages.
 """
 
+from blackjax_mfm.adaptation import costs, ladders
 from blackjax_mfm.adaptation.algorithm import advance, begin
 from blackjax_mfm.adaptation.api import adaptation, adaptive_mfm, parameters_of
 from blackjax_mfm.adaptation.existing_draws import fit_flow

@@ -152,6 +152,7 @@ def parameters_of(run: Warmup, job: Job) -> Callable[[], dict[str, Any]]:
         return {
             **jax.device_put(tuning)._asdict(),
             "num_local_steps": int(tuning.num_local_steps),
+            "num_temperatures": int(tuning.num_temperatures),
             "flow": final.frozen_flow(logdensity_fn, space),
             **{name: value for name, value in chosen.items() if value is not None},
         }

@@ -49,16 +49,20 @@ def update(
     runner: Runner,
 ) -> tuple[Model, Trainer, Scalar]:
     """One step's updates, and their mean loss."""
-    fitted, training = replace(model, network=None).pruned(), options.recipe.training
+    learner, training = model.with_weights(model.weights).pruned(), options.recipe.training
+    fitted = replace(learner, network=None)
+    # Fields that the network only adds to are taken off the batches instead.
+    if model.is_steered:
+        fitted = replace(fitted, mixture=None, marginals=None)
+    else:
+        learner = replace(learner, mixture=None, marginals=None)
     batches = runner.run(_draw_batches, key, fitted, examples, scales, training)
-    # The batches have the fitted fields taken off already.
-    learner = replace(model.with_weights(model.weights), mixture=None, marginals=None)
     settings = (*context, options.optimizer, training)
     weights, trainer, loss = runner.run(_descend, learner, trainer, batches, scales, *settings)
     return model.with_weights(weights), trainer, loss
 
 
-@effort("high")
+@effort("highest")
 def _descend(
     model: Model,
     trainer: Trainer,
@@ -90,8 +94,9 @@ def _descend(
 def _loss(
     weights: list[Any], model: Model, density: FlatDensity | None, batch: Batch, scales: Scales
 ) -> Scalar:
-    field = model.with_weights(weights).fields(density, model.flat_space)[-1].field
-    predicted = jax.vmap(jax.vmap(field, (None, 0)))(batch.times, batch.points)
+    terms = model.with_weights(weights).fields(density, model.flat_space)
+    fields = [terms[0].field] if len(terms) == 1 else terms
+    predicted = sum(jax.vmap(jax.vmap(f, (None, 0)))(batch.times, batch.points) for f in fields)
     errors = scales.along_axes(predicted - batch.velocities)
     return jnp.sum(batch.emphasis[:, None] * errors**2, axis=-1).mean()
 

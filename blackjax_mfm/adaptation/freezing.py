@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from blackjax_mfm.adaptation import ladders
 from blackjax_mfm.adaptation.algorithm import unrecorded_step
 from blackjax_mfm.adaptation.job import Job
+from blackjax_mfm.adaptation.moves import flow_mixing
 from blackjax_mfm.adaptation.reviews import fit_solver, review
 from blackjax_mfm.adaptation.state import Phase, Warmup
 
@@ -33,9 +35,10 @@ def choose_flow(run: Warmup, job: Job) -> Warmup:
 def settle(run: Warmup, job: Job) -> Warmup:
     left, rates = 1.0, list[float]()
     while left > _UNSETTLED and len(rates) < _MOST_STEPS:
-        run = unrecorded_step(run, job)
-        jump = 1 - np.sqrt(1 - run.state.tuning.flow_step_size**2)
-        rates.append(float(run.state.info.flow_acceptance_rate * jump))
+        before, run = run.state.chains.position, unrecorded_step(run, job)
+        rates.append(flow_mixing(run.state))
+        if ladders.is_in_use(run.state):
+            rates[-1] = max(rates[-1], ladders.mixing(before, run.state.chains.position).min())
         left *= 1 - min(rates[-1], _MOST_RENEWED)
     count = np.fmin(np.ceil(_LOCAL_WORK / np.mean(rates[-_RECENT:]) ** 2), _LOCAL_STEPS[1])
     count = job.options.num_local_steps or max(count, _LOCAL_STEPS[0])

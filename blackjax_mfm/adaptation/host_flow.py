@@ -199,7 +199,7 @@ def _checked(ends: HostArray, log_dets: HostArray) -> tuple[HostArray, HostArray
     return ends.astype(float), np.where(is_finite, log_dets, np.nan).astype(float)
 
 
-@effort("high")
+@effort("highest")
 def transport(
     model: Model,
     density: FlatDensity | None,

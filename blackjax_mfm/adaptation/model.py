@@ -24,6 +24,8 @@ from blackjax_mfm.flows import (
     MixtureField,
     NonCentring,
     ScoreField,
+    SteeredField,
+    Steering,
     VariancePreserving,
     WhiteDensity,
     Whitening,
@@ -97,7 +99,10 @@ class Model(eqx.Module):
         width = options.field_width or int(np.clip(2 * dim, *_WIDTHS))
         if field == "score":
             field = ScoreField.create(key, None, dim, width, dtype)  # type: ignore[arg-type]
-        elif field == "closed_form":
+        elif field == "steered" and capacity:
+            width = options.field_width or int(np.clip(4 * dim, *_WIDTHS))
+            field = Steering.create(key, dim, width, standard_marginals(dim).size)  # type: ignore[assignment]
+        elif field in ("steered", "closed_form"):  # with no mixture there is nothing to steer
             field = ClosedFormField.create(key, dim, width, dtype)
         else:
             _check_field(field, space)
@@ -127,6 +132,11 @@ class Model(eqx.Module):
         return self.network.field.weights if self.network else []
 
     @property
+    def is_steered(self) -> bool:
+        """Whether the network steers the fitted field, rather than adding to it."""
+        return self.network is not None and isinstance(self.network.field.field(None), Steering)
+
+    @property
     def has_field(self) -> Flag:
         """A Gaussian has no ODE to solve."""
         return sum(part.is_on for part in self._parts.values() if part) > 0
@@ -148,6 +158,14 @@ class Model(eqx.Module):
 
     def law(self) -> Law:
         return Law.of(self.whitening, self.fitted_mixture().astype(float))
+
+    def fitted_flow(self) -> Flow:
+        """The flow without its network. Padding to a power of two keeps compilations few."""
+        law = self.fitted_mixture()
+        if law.axes is not None:
+            law = law.padded(1 << (law.size - 1).bit_length())
+        fields = (MixtureField(law, VariancePreserving()),) if law.size > 1 else ()
+        return Flow(self.flat_space, self.whitening.pruned(), fields, FixedSteps())
 
     def with_mixture(self, mixture: Mixture, capacity: int | None = None) -> "Model":
         if not (capacity := capacity or self.capacity):
@@ -185,6 +203,8 @@ class Model(eqx.Module):
     def fields(self, logdensity_fn: LogDensityFn | None, space: Space) -> list[Switched]:
         """The terms of the velocity, the network last."""
         network = self.network
+        if network and self.is_steered:
+            return self._steered_fields(network)
         if network:
             density = WhiteDensity(logdensity_fn, space, self.whitening) if logdensity_fn else None
             network = Switched(network.field.field(density), network.is_on)
@@ -204,6 +224,15 @@ class Model(eqx.Module):
         solver = self.solver or FixedSteps(int(self.solver_steps))
         flow = Flow(space, self.whitening.pruned(), fields, solver, self.divergence)
         return jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, flow)
+
+    def _steered_fields(self, network: Switched) -> list[Switched]:
+        """At most one is on. An untrained network is zero, and leaves a fitted field as it is."""
+        laws = [(part.field.mixture, part.is_on) for part in (self.mixture, self.marginals) if part]
+        if len(laws) != 1:  # pruning has left none, or could not tell
+            standard = Mixture.standard(len(self.whitening.mean)).astype(self.whitening.mean.dtype)
+            laws.append((standard, network.is_on & (sum(is_on for _, is_on in laws) == 0)))
+        steering: Any = network.field.field(None)
+        return [Switched(SteeredField(law, self.path, steering), is_on) for law, is_on in laws]
 
     @property
     def _parts(self) -> dict[str, Any]:

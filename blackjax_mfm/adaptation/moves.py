@@ -70,6 +70,11 @@ def move_by_flow(state: State, turn: Turn) -> State:
     return replace(state, chains=chains, tuning=tuning).reporting(len(rates), **outcome)
 
 
+def flow_mixing(state: State) -> float:
+    """The share of a chain's reference vector that the latest flow move renewed; NaN if none."""
+    return float(state.info.flow_acceptance_rate * (1 - np.sqrt(1 - state.tuning.flow_step_size**2)))
+
+
 def local_moves(state: State, turn: Turn) -> tuple[MALAState, LocalInfo]:
     return _run(_local_moves, state, turn, turn.job.options.local_kernel)
 

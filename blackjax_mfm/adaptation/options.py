@@ -54,7 +54,7 @@ class Options:
     num_chains: int
     target_ess: float
     optimizer: optax.GradientTransformation
-    field: Field | Literal["closed_form", "score"]
+    field: Field | Literal["steered", "closed_form", "score"]
     whitening: WhiteningKind
     mixture: bool
     preset: str = "default"
@@ -80,7 +80,7 @@ class Options:
         check_choice("divergence", self.divergence, get_args(Divergence))
         check_choice("gradient", self.gradient, get_args(Gradient))
         if not callable(self.field):
-            check_choice("field", self.field, ("closed_form", "score"))
+            check_choice("field", self.field, ("steered", "closed_form", "score"))
         if self.step_size is not None:
             check_positive("step_size", self.step_size)
         for name in ("num_local_steps", "field_width", "batch_size"):

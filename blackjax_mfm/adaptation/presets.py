@@ -11,7 +11,16 @@ import jax
 import numpy as np
 import optax
 
-from blackjax_mfm.adaptation import freezing, moves, opening, reviews, shaping, tempering, training
+from blackjax_mfm.adaptation import (
+    freezing,
+    ladders,
+    moves,
+    opening,
+    reviews,
+    shaping,
+    tempering,
+    training,
+)
 from blackjax_mfm.adaptation.options import Options, Recipe, Stage, Training
 from blackjax_mfm.adaptation.state import Phase
 from blackjax_mfm.checks import check_choice, check_count
@@ -28,7 +37,8 @@ _DEFAULT = Recipe(
         Stage(partial(tempering.heat, resample=True, reseed=True), when=tempering.is_unfinished),
         Stage(shaping.precondition, when=Phase.TEMPERING.is_current),
         Stage(partial(moves.move_locally, acceptance=0.6)),  # MALA's optimum is 0.574
-        Stage(moves.move_by_flow, when=Phase.TEMPERING.is_past),
+        Stage(ladders.move_by_ladder, when=ladders.is_in_use),
+        Stage(moves.move_by_flow, when=ladders.wants_flow_move),
         Stage(training.remember, when=training.has_draws_to_learn_from),
         Stage(training.train, when=Phase.TRAINING.is_current),
         Stage(shaping.refit, when=shaping.is_due),
@@ -36,16 +46,19 @@ _DEFAULT = Recipe(
     reviews=(
         Stage(reviews.rehearse_training, when=reviews.is_likely_to_train),
         Stage(reviews.fit_solver, when=reviews.has_new_field),
+        Stage(ladders.end_shaping, when=ladders.has_shaped),
+        Stage(ladders.choose, when=ladders.is_due),
         Stage(reviews.review, when=reviews.is_due),
     ),
     closing=(
         Stage(freezing.finish_tempering),
         Stage(freezing.choose_flow),
         Stage(reviews.fit_final_solver),
+        Stage(ladders.choose_for_draws),
         Stage(freezing.settle),
     ),
     training=Training(
-        buffer_size=16_384, updates_per_step=20, reduces_variance=True, averaging=0.99
+        buffer_size=16_384, updates_per_step=40, reduces_variance=True, averaging=0.99
     ),
     minimum_chains=128,
     num_steps=None,
@@ -77,7 +90,7 @@ def presets() -> dict[str, dict[str, Any]]:
         "num_chains": 256,
         "target_ess": 0.9,
         "optimizer": optax.flatten(optax.chain(clip, optax.adam(3e-3))),
-        "field": "closed_form",
+        "field": "steered",
         "whitening": "auto",
         "mixture": True,
     }

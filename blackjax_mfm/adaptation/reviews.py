@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from blackjax_mfm.adaptation import moves, shaping, training
+from blackjax_mfm.adaptation import costs, moves, shaping, training
 from blackjax_mfm.adaptation.host_flow import HostFlow
 from blackjax_mfm.adaptation.job import Job, rehearse
 from blackjax_mfm.adaptation.model import Model
@@ -12,15 +12,19 @@ from blackjax_mfm.adaptation.state import Phase, Warmup
 from blackjax_mfm.base import Flag, Key, host_key, numpy_rng
 from blackjax_mfm.diagnostics import effective_fraction, weight_spread
 
-REVIEW_EVERY = 16  # steps
+REVIEW_EVERY = 12  # steps
 _ENOUGH_ESS = 0.9
 _UNTRAINED_SPREAD = 0.25  # about 80% acceptance: starting to train would cost more than it saves
 _LIKELY_TO_TRAIN = 0.5  # flow acceptance before training
 _REVIEW_DRAWS = 1024
 _PAYING = 0.97  # a review must cut the spread of the log weights to this share of the best
 _RATES = (1.0, 0.3, 0.1)  # by the number of reviews in all that did not pay
-# A step costs more in more dimensions, and what it buys does not grow.
-_MOST_STEPS, _HALVING_DIM = 800, 64
+_MOST_STEPS = 400
+_BUDGET = 60 * costs.SECOND  # for the updates of a poor flow
+_BUDGET_EVALUATIONS = 2000  # or as much as these for each chain, where the density is dearer
+# The better the flow, the less there is to gain: below this spread its budget falls as the cube.
+_POOR_SPREAD, _LEAST_BUDGET = 0.85, 0.05
+_FEWEST_UPDATES = 1000  # a network that cannot have these learns too little to pay for its solves
 _FINAL_TRIPS = 512
 _WORKING_SLACK = 3  # while the field still changes, its solves may be this much coarser
 
@@ -78,12 +82,24 @@ def review(run: Warmup, job: Job, may_stop: bool = True) -> Warmup:
     flow = HostFlow.of(state.model, job).as_sampled(host_key(run.key, 6), job)
     log_weights = flow.weigh(references, evaluate).log_weights
     spread, ess = weight_spread(log_weights), effective_fraction(log_weights)
-    stalls = run.stalls + (not spread < _PAYING * run.best_spread)
+    has_paid = spread < _PAYING * run.best_spread
     if spread < run.best_spread:
         run = run._replace(best_model=state.model, best_spread=spread)
-    is_spent = run.training_steps >= _MOST_STEPS / (1 + job.space.dim / _HALVING_DIM)
-    is_enough = ess > _ENOUGH_ESS or (not run.training_steps and spread < _UNTRAINED_SPREAD)
+    # Once the budget is spent, training winds down through the lower rates.
+    updates = run.training_steps * job.options.recipe.training.updates_per_step
+    is_spent = run.training_steps >= _MOST_STEPS or updates > _affordable_updates(run, job)
+    stalls = run.stalls + (is_spent or not has_paid)
+    is_enough = ess > _ENOUGH_ESS
+    if not run.training_steps:
+        is_too_dear = _affordable_updates(run, job) < _FEWEST_UPDATES
+        is_enough |= spread < _UNTRAINED_SPREAD or is_too_dear
     if may_stop and job.num_steps is None:
-        stops = is_enough or is_spent or stalls >= len(_RATES)
+        stops = is_enough or stalls >= len(_RATES)
         state = state.entering(Phase.FROZEN) if stops else state.at_rate(_RATES[stalls])
     return run._replace(state=state, stalls=stalls).spending(evaluate.count)
+
+
+def _affordable_updates(run: Warmup, job: Job) -> float:
+    budget = max(_BUDGET, _BUDGET_EVALUATIONS * costs.of_density(job.density))
+    share = np.clip((run.best_spread / _POOR_SPREAD) ** 3, _LEAST_BUDGET, 1)
+    return float(budget * share / max(costs.of_update(run.state.model), 1))

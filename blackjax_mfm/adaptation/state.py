@@ -15,7 +15,7 @@ from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.base import Count, Flag, Key, Points, Scalar
 from blackjax_mfm.exploration import GaussianBase, Modes
 from blackjax_mfm.fitting import Draws, Scales
-from blackjax_mfm.kernels import Preconditioner
+from blackjax_mfm.kernels import Ladder, Preconditioner
 from blackjax_mfm.problem import Space
 
 
@@ -41,6 +41,13 @@ class Tuning(NamedTuple):
     step_size_factors: Float[Any, " choices"]
     flow_step_size: Scalar
     tail_weight: Scalar
+    num_temperatures: Count = np.int32(0)  # 0: no tempered move
+    lowest_temperature: Scalar = np.float32(0)
+    redraw_share: Scalar = np.float32(0.1)
+
+    @property
+    def ladder(self) -> Ladder:
+        return Ladder(self.num_temperatures, self.lowest_temperature, self.redraw_share)
 
 
 class AdaptationInfo(NamedTuple):
@@ -121,6 +128,12 @@ class AdaptationState(eqx.Module):
 
     def at_rate(self, rate: float) -> "AdaptationState":
         return replace(self, trainer=self.trainer._replace(rate=np.asarray(rate, self.space.dtype)))
+
+    def tuning_with(self, **values: Any) -> "AdaptationState":
+        """Each value takes the type of the one before, so that nothing compiles again."""
+        old = self.tuning._asdict()
+        typed = {name: np.asarray(x, np.result_type(old[name])) for name, x in values.items()}
+        return replace(self, tuning=self.tuning._replace(**typed))
 
     def reporting(self, evaluations: Count, **values: Any) -> "AdaptationState":
         values["gradient_evaluations"] = self.info.gradient_evaluations + evaluations

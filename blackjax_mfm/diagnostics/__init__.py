@@ -5,6 +5,7 @@ Nothing here knows the sampler. Only `__all__` is public.
 
 from blackjax_mfm.diagnostics.advice import (
     STANDSTILL,
+    TRUSTED_ESS,
     Measurements,
     unfinished_tempering,
     warnings_for,
@@ -16,6 +17,11 @@ from blackjax_mfm.diagnostics.importance import (
     importance_estimate,
     weight_spread,
 )
-from blackjax_mfm.diagnostics.mixing import longest_standstill, nested_rhat, widest_projection
+from blackjax_mfm.diagnostics.mixing import (
+    effective_draws,
+    longest_standstill,
+    nested_rhat,
+    widest_projection,
+)
 
 __all__ = ["KSD", "effective_fraction", "ksd", "mmd"]

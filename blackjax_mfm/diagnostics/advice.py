@@ -9,7 +9,8 @@ _ROUND_TRIP_LIMIT = 0.05
 _FAILED_SHARE = 0.02
 _ROUNDING_LIMIT = 0.03  # in log density, or in conditional standard deviations
 _EVIDENCE_ERROR_LIMIT = 0.25
-_UNLISTED_MODES_ESS = 0.3
+TRUSTED_ESS = 0.3  # of importance weights, which then show any mass that the chains lack
+_EFFECTIVE_DRAWS = 1500  # a mode's share then has a standard error under 0.013
 
 
 class Measurements(NamedTuple):
@@ -19,6 +20,8 @@ class Measurements(NamedTuple):
     log_evidence_error: float
     evidence_gap: float
     flow_ess: float
+    annealed_ess: float
+    effective_draws: float
     pareto_k: float
     round_trip_error: float
     temperature: float
@@ -68,13 +71,16 @@ def warnings_for(d: Measurements) -> list[str]:
             f"{d.neglected_mass:.0%} of the mass that hold almost no draws. "
             "Raise num_chains, or train longer with num_steps."
         )
-    if d.has_unlisted_modes and not d.flow_ess >= _UNLISTED_MODES_ESS:
-        # Chains that all lack the same light modes agree with each other, so R-hat is blind.
+    # Chains that all lack the same light modes agree with each other, so R-hat is blind. Annealing
+    # can vouch for them in a poor flow's place, if they also mix.
+    is_vouched_for = d.annealed_ess >= TRUSTED_ESS and d.effective_draws >= _EFFECTIVE_DRAWS
+    if d.has_unlisted_modes and not (d.flow_ess >= TRUSTED_ESS or is_vouched_for):
         messages.append(
             f"Mode weights are unchecked: there are more modes than the search can list, and the "
-            f"flow fits them poorly (flow ESS {d.flow_ess:.2g}), so light modes may get too few "
-            "draws. Train longer with num_steps, raise num_chains, or use coordinates that are "
-            "closer to independent."
+            f"flow fits them poorly (flow ESS {d.flow_ess:.2g}, or {d.annealed_ess:.2g} with "
+            f"annealing; {d.effective_draws:.0f} effective draws), so light modes may get too few "
+            "draws. Raise num_samples or num_chains, or use coordinates that are closer to "
+            "independent."
         )
     if d.uncovered_modes:
         messages.append(

@@ -35,6 +35,17 @@ def nested_rhat(draws: HostArray) -> HostArray:
     return np.concatenate(results)
 
 
+def effective_draws(draws: HostArray) -> float:
+    """The least effective sample size of any quantity, from the spread of the chains' means."""
+    least = np.inf
+    for start in range(0, draws.shape[2], _COLUMNS):
+        block = np.asarray(draws[:, :, start : start + _COLUMNS], float)
+        block = np.clip(block, *np.quantile(block[:, ::4], [_TAIL, 1 - _TAIL], axis=(0, 1)))
+        ratios = block.var(axis=(0, 1)) / np.maximum(block.mean(axis=1).var(axis=0), 1e-300)
+        least = min(least, len(draws) * ratios.min())
+    return float(least)
+
+
 def widest_projection(draws: HostArray) -> HostArray:
     """The draws along the first draws' leading axis, where modes overlap least."""
     first = np.asarray(draws[:, 0], float)

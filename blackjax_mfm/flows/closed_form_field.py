@@ -1,4 +1,4 @@
-"""The default vector field, whose exact divergence costs one more layer at any dimension."""
+"""A network for a vector field, whose exact divergence costs one more layer at any dimension."""
 
 import equinox as eqx
 import jax
@@ -77,8 +77,8 @@ class ClosedFormField(eqx.Module):
             *rows, linear_gain = jax.lax.optimization_barrier(rows)
             bias1, bias2, *gains = rows[:_HIDDEN_ROWS]
             gain1, gain2, out_gain1, out_gain2 = (1 + gain for gain in gains)
-            hidden1, slope1 = _silu_with_slope(x @ self.first, gain1, bias1)
-            hidden2, slope2 = _silu_with_slope(hidden1 @ self.second, gain2, bias2)
+            hidden1, slope1 = silu_with_slope(x @ self.first, gain1, bias1)
+            hidden2, slope2 = silu_with_slope(hidden1 @ self.second, gain2, bias2)
             velocity, diagonal = _coordinate_terms(x, rows[_HIDDEN_ROWS:])
             velocity += (
                 (hidden1 * out_gain1) @ self.first_out
@@ -103,7 +103,7 @@ def _feature_scales() -> Float[np.ndarray, " features"]:
     return np.tile(1 / np.arange(1, _FREQUENCIES + 1), 2)
 
 
-def _silu_with_slope(x: Array, gain: Array, bias: Array) -> tuple[Array, Array]:
+def silu_with_slope(x: Array, gain: Array, bias: Array) -> tuple[Array, Array]:
     half = (x * gain + bias) / 2
     squashed = jnp.tanh(half)
     return half * (1 + squashed), gain / 2 * (1 + squashed + half * (1 - squashed**2))

@@ -19,6 +19,8 @@ from blackjax_mfm.flows.noncentring import NonCentring
 from blackjax_mfm.flows.paths import OptimalTransport, VariancePreserving
 from blackjax_mfm.flows.score_field import ScoreField, WhiteDensity
 from blackjax_mfm.flows.solvers import AdaptiveSteps, FixedSteps
+from blackjax_mfm.flows.steered_field import SteeredField
+from blackjax_mfm.flows.steering import Steering
 from blackjax_mfm.flows.whitening import Whitening
 from blackjax_mfm.problem import Bounds, Space
 
@@ -34,6 +36,8 @@ _CLASSES = (
     OptimalTransport,
     ScoreField,
     Space,
+    SteeredField,
+    Steering,
     VariancePreserving,
     WhiteDensity,
     Whitening,

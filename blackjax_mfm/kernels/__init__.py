@@ -2,6 +2,7 @@
 
 from blackjax_mfm.kernels.flow_pcn import crank_nicolson
 from blackjax_mfm.kernels.flow_rwmh import random_walk
+from blackjax_mfm.kernels.flow_tempered import Ladder, Passage, walk
 from blackjax_mfm.kernels.local import LocalInfo, LocalKernel, Preconditioner, run_local_steps
 from blackjax_mfm.kernels.metropolis import reference_move
 from blackjax_mfm.kernels.mfm import FlowKernel, flow_move, flow_outcome

@@ -12,9 +12,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from blackjax_mfm.base import LogDensityFn, Scalar, Vector
 from blackjax_mfm.checks import check_choice, check_count, check_positive
 from blackjax_mfm.flows import Flow
-from blackjax_mfm.kernels import flow_pcn
+from blackjax_mfm.kernels import flow_pcn, flow_tempered
 from blackjax_mfm.kernels.local import LocalInfo, LocalKernel, Preconditioner, run_local_steps
 from blackjax_mfm.kernels.state import init_state as init
+from blackjax_mfm.kernels.walkers import fitted_part
 from blackjax_mfm.problem import Gradient, Space, differentiable, guarded
 from blackjax_mfm.runtime import usual_promotion
 
@@ -54,12 +55,21 @@ def build_kernel(
         step_size_factors: Float[Array, " choices"] | None = None,
         flow_step_size: Scalar | float = 1.0,
         tail_weight: Scalar | float = 0.0,
+        num_temperatures: int | Int[Array, ""] = 0,
+        lowest_temperature: Scalar | float = 0.0,
+        redraw_share: Scalar | float = 0.1,
     ) -> tuple[Any, MFMInfo]:
         logdensity_fn = differentiable(logdensity_fn)
         local_key, flow_key = jax.random.split(rng_key)
         factors = jnp.ones(1) if step_size_factors is None else jnp.asarray(step_size_factors)
         settings = (step_size * factors, num_local_steps, preconditioner, local_kernel)
         state, local_info = _move_locally(local_key, state, logdensity_fn, flow.space, settings)
+        if isinstance(num_temperatures, jax.core.Tracer) or num_temperatures:
+            flow_key, ladder_key = jax.random.split(flow_key)
+            ladder = num_temperatures, lowest_temperature, redraw_share
+            state, _ = flow_tempered.build_kernel()(
+                ladder_key, state, logdensity_fn, fitted_part(flow), *ladder
+            )
         move = flow_move(logdensity_fn, flow, flow_kernel, flow_step_size, tail_weight)
         state, info = move.step(flow_key, state)
         return state, MFMInfo(*flow_outcome(info), local_info.acceptance_rate)
@@ -77,6 +87,9 @@ def as_top_level_api(
     step_size_factors: Float[Array, " choices"] | None = None,
     flow_step_size: Scalar | float = 1.0,
     tail_weight: Scalar | float = 0.0,
+    num_temperatures: int | Int[Array, ""] = 0,
+    lowest_temperature: Scalar | float = 0.0,
+    redraw_share: Scalar | float = 0.1,
     local_kernel: LocalKernel | None = None,
     flow_kernel: FlowKernel | None = None,
     gradient: Gradient = "auto",
@@ -86,7 +99,8 @@ def as_top_level_api(
     Each local step has size `step_size` times a random one of `step_size_factors`. The flow
     move is `flow_pcn` with `flow_step_size` and `tail_weight`. To replace either kernel, pass
     its top-level function, such as `local_kernel=blackjax.nuts` or `flow_kernel=flow_cis`,
-    with further arguments bound by `functools.partial`.
+    with further arguments bound by `functools.partial`. With `num_temperatures`, a
+    `flow_tempered` move against the flow without its network comes between the two.
     """
     if not isinstance(flow, Flow) or step_size is None:
         raise ValueError(_NEEDS_ADAPTATION)
@@ -95,14 +109,17 @@ def as_top_level_api(
     check_count("num_local_steps", num_local_steps, minimum=0)
     check_positive("flow_step_size", flow_step_size, 1.0)
     check_positive("tail_weight", tail_weight, 1.0, or_zero=True)
+    check_count("num_temperatures", num_temperatures, minimum=0)
+    flow_tempered.check_ladder(lowest_temperature, redraw_share)
     if step_size_factors is not None:
         check_positive("step_size_factors", step_size_factors)
     local_arguments = (step_size, num_local_steps, preconditioner, step_size_factors)
+    ladder = (num_temperatures, lowest_temperature, redraw_share)
     return build_sampling_algorithm(
         build_kernel(local_kernel, flow_kernel),
         init,
         differentiable(logdensity_fn, gradient),
-        kernel_args=(flow, *local_arguments, flow_step_size, tail_weight),
+        kernel_args=(flow, *local_arguments, flow_step_size, tail_weight, *ladder),
     )
 
 

@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 Marked = TypeVar("Marked", bound=Callable[..., Any])
-Effort = Literal["low", "medium", "high", "costly"]
+Effort = Literal["low", "medium", "high", "highest", "costly"]
 
 # XLA spends longer optimising most of a small problem's programs than they will ever run.
 _NO_YNN = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -19,6 +19,7 @@ _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
     "low": _QUICK | {"xla_backend_optimization_level": 0},
     "medium": _QUICK | {"xla_backend_optimization_level": 1},
     "high": _NO_YNN | {"xla_backend_optimization_level": 1},
+    "highest": _NO_YNN | {"xla_backend_optimization_level": 2},  # halves a steered field's time
     "costly": {"xla_backend_optimization_level": 1},  # as fast as XLA's default on large arrays
 }
 

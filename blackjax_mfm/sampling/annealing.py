@@ -1,20 +1,25 @@
-"""Annealed importance sampling from the flow to the target."""
+"""Annealed importance sampling from the flow, or from its fitted law, to the target."""
 
 import numpy as np
 
-from blackjax_mfm.adaptation import HostFlow
+from blackjax_mfm.adaptation import HostFlow, costs, ladders
 from blackjax_mfm.base import HostArray
+from blackjax_mfm.diagnostics import effective_fraction
+from blackjax_mfm.kernels import Ladder
 from blackjax_mfm.problem import Evaluator
 
 _STEPS_A_VARIANCE, _STEPS = 25, (32, 400)  # keeps the final weights' variance well under one
 _VALUES, _PARTICLES = 2**15, (256, 1024)
 _ACCEPTANCE = 0.3
+_BUDGET = 8 * costs.SECOND  # for the longest ladder, which is climbed and then descended
+_PILOT_RUNGS = 32
+_ENOUGH_ESS = 0.5
+_AIM, _GROWTH = 0.35, (2, 16)  # each ladder is this many times longer, aiming at this variance
 
 
 def steps_for(log_weights: HostArray) -> int:
     """Enough temperatures for a flow whose own draws have these weights."""
-    spread = np.subtract(*np.quantile(log_weights[np.isfinite(log_weights)], [0.84, 0.16])) / 2
-    return int(np.clip(_STEPS_A_VARIANCE * spread**2, *_STEPS))
+    return int(np.clip(_STEPS_A_VARIANCE * _spread(log_weights) ** 2, *_STEPS))
 
 
 def anneal(
@@ -41,3 +46,42 @@ def anneal(
         log_weights = np.where(accepted, proposed.log_weights, log_weights)
         step_size, previous = min(step_size * 2 ** (accepted.mean() - _ACCEPTANCE), 1), temperature
     return total
+
+
+def climb_and_descend(
+    rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, draws: HostArray
+) -> tuple[HostArray, HostArray]:
+    """Log weights of walks up from the fitted law, and of walks down from the target's `draws`.
+
+    They take no solves, so the ladder can have thousands of rungs: it grows until the weights
+    are even. The walks up owe nothing to the chains. Both sets are on the scale of log Z.
+    """
+    model, (count, dim) = flow.model, draws.shape
+    law, dtype = model.fitted_mixture(), model.whitening.mean.dtype
+    context = flow.runner, evaluate.density, evaluate.placement, model
+
+    def walked(starts: HostArray, size: int, lowest: int, share: float, is_up: bool) -> tuple:
+        evaluate.count += count * (size + 1)
+        ladder = Ladder(np.int32(size), np.float32(lowest), np.float32(share))
+        key = rng.integers(2**32, size=2, dtype=np.uint32)
+        return ladders.one_way(key, *context, ladder, starts.astype(dtype), is_up)
+
+    def climbed(size: int, share: float) -> HostArray:
+        components = law.draw_components(1 - rng.random((count, law.log_weights.shape[1])))
+        white = law.forward(rng.normal(size=draws.shape), components)[0]
+        starts = np.asarray(model.whitening.colour(white.astype(dtype))[0])
+        return np.nan_to_num(walked(starts, size, 0, share, True)[0], nan=-np.inf, neginf=-np.inf)
+
+    share = ladders.tuned_share(lambda size, share: walked(draws, size, 1, share, True)[1], dim)
+    most = max(int(_BUDGET / costs.of_redraw(model, evaluate.density)), _STEPS[1])
+    size = _PILOT_RUNGS
+    while effective_fraction(up := climbed(size, share)) < _ENOUGH_ESS and size < most:
+        size = min(int(size * np.clip(_spread(up) ** 2 / _AIM, *_GROWTH)), most)
+    down = -walked(draws, size, 0, share, False)[0]
+    return up, np.where(np.isnan(down), np.inf, down)
+
+
+def _spread(log_weights: HostArray) -> float:
+    """The sd, were they normal."""
+    finite = log_weights[np.isfinite(log_weights)]
+    return float(np.subtract(*np.quantile(finite, [0.84, 0.16])) / 2) if len(finite) else np.inf

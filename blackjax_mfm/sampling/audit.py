@@ -8,6 +8,7 @@ from blackjax_mfm.base import HostArray, host_key, numpy_rng
 from blackjax_mfm.diagnostics import (
     STANDSTILL,
     Measurements,
+    effective_draws,
     longest_standstill,
     nested_rhat,
     widest_projection,
@@ -50,6 +51,7 @@ def audit(run: Run, job: Job, survey: Step) -> Measurements:
         **estimate._asdict(),
         temperature=float(run.warmup.reached_temperature),
         nested_rhat=float(rhats.max()),
+        effective_draws=effective_draws(draws),
         slowest=names[rhats.argmax()],
         neglected_mass=neglected,
         has_unlisted_modes=has_unlisted_modes,

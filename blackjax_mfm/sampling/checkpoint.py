@@ -33,6 +33,7 @@ _PLAIN_OPTIONS = (
     "gradient",
 )
 _OBJECT_OPTIONS = ("field", "path", "solver", "base", "local_kernel", "flow_kernel")
+_DEFAULT_FIELDS = "closed_form", "steered"  # up to format version 3, and since
 
 
 class Checkpoint:
@@ -96,6 +97,8 @@ class Checkpoint:
 
     def _check_same_call(self, content: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         stored = content["call"]
+        if content["version"] < 4 and (stored["field"], self.call["field"]) == _DEFAULT_FIELDS:
+            stored = stored | {"field": self.call["field"]}
         if stored["model"] != self.call["model"]:
             raise self._mismatch("belongs to another model: its parameters or bounds differ")
         slack = 16 * np.finfo(self.job.space.dtype).eps

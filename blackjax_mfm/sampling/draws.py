@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from blackjax_mfm.adaptation import Job, Turn, Warmup, flow_moves, local_moves
+from blackjax_mfm.adaptation import Job, Turn, Warmup, flow_moves, ladders, local_moves
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
 
 # However little is asked for, the whole ensemble takes this many steps, for the checks.
@@ -43,10 +43,13 @@ def draw(run: Run, job: Job) -> Run:
         state = replace(state, chains=jax.tree.map(lambda x: np.asarray(x)[kept], state.chains))
     turn = Turn(host_key(warmup.key, 4, index), job, job.eager)
     chains, local = local_moves(state, turn)
-    chains, info = flow_moves(replace(state, chains=chains), turn)
+    state, spent = replace(state, chains=chains), local.gradient_evaluations.sum()
+    if ladders.is_in_use(state):
+        state, spent = ladders.move_by_ladder(state, turn), spent + ladders.evaluations(state)
+    chains, info = flow_moves(state, turn)
     outcome = (info.acceptance_rate, info.is_accepted, local.acceptance_rate, info.failed_solves)
     step = Step._make(map(np.asarray, (chains.position, chains.logdensity, *outcome)))
-    warmup = warmup.spending(local.gradient_evaluations.sum() + len(step.logdensity), chains=chains)
+    warmup = warmup.spending(spent + len(step.logdensity), chains=chains)
     return Run(warmup, (*run.steps, step))
 
 

@@ -8,6 +8,7 @@ from blackjax.diagnostics import psis_weights
 from blackjax_mfm.adaptation import HostFlow, Job, Weighed
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.diagnostics import (
+    TRUSTED_ESS,
     bridge_estimate,
     effective_fraction,
     importance_estimate,
@@ -15,7 +16,7 @@ from blackjax_mfm.diagnostics import (
 )
 from blackjax_mfm.problem import Evaluator
 from blackjax_mfm.runtime import Rehearsal
-from blackjax_mfm.sampling.annealing import anneal, steps_for
+from blackjax_mfm.sampling.annealing import anneal, climb_and_descend, steps_for
 from blackjax_mfm.sampling.draws import Step
 
 _DRAWS = 4096
@@ -32,6 +33,7 @@ class Evidence(NamedTuple):
     evidence_method: str
     evidence_gap: float  # between two estimates, or 0 if their errors explain it
     flow_ess: float
+    annealed_ess: float  # 0 if the weights needed no annealing
     pareto_k: float
     round_trip_error: float
 
@@ -64,17 +66,25 @@ def estimate(
         pareto_k = float(flow.runner.run(_pareto_k, centred))
     # The check does not use the chains, so it also exposes chains that have not converged.
     best, method, check = bridged, "bridge", importance_estimate(proposed)
-    if 0 < ess < (_HEAVY_ESS if pareto_k > _HEAVY_PARETO_K else _HEAVY_ESS / 10):
-        check = importance_estimate(anneal(rng, flow, evaluate, dim, steps_for(proposed)))
+    annealed_ess, solver_bias = 0.0, 2 * fine_round_trip  # the biases of two directions can add up
+    if flow.model.capacity and ess < TRUSTED_ESS:
+        up, down = climb_and_descend(rng, flow, evaluate, survey.coordinates[:, -1])
+        annealed_ess, both = effective_fraction(up), bridge_estimate(up, down[:, None])
+        if annealed_ess > ess:
+            check = importance_estimate(up)
+        if both[1] < bridged[1]:
+            best, method, solver_bias = both, "annealing", 0.0
+    elif 0 < ess < (_HEAVY_ESS if pareto_k > _HEAVY_PARETO_K else _HEAVY_ESS / 10):
+        # With no mixture, a network may be all that comes near the target.
+        up = anneal(rng, flow, evaluate, dim, steps_for(proposed))
+        annealed_ess, check = effective_fraction(up), importance_estimate(up)
         if check[1] < bridged[1]:
-            best, method = check, "annealing"
+            best, method, solver_bias = check, "annealing", round_trip
     gap = abs(check[0] - bridged[0])
     gap = gap if gap > max(_GAP_ERRORS * np.hypot(check[1], bridged[1]), _LEAST_GAP) else 0.0
 
-    # A round-trip error is the mean of two directions, and their biases can add up.
-    solver_bias = round_trip if method == "annealing" else 2 * fine_round_trip
     error = float(np.linalg.norm([best[1], solver_bias, *_floors(survey, proposed, round_trip)]))
-    return Evidence(best[0], error, method, float(gap), ess, pareto_k, round_trip)
+    return Evidence(best[0], error, method, float(gap), ess, annealed_ess, pareto_k, round_trip)
 
 
 def _check_solver(

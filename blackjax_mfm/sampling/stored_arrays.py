@@ -43,6 +43,9 @@ def to_arrays(run: Warmup, job: Job) -> Arrays:
 
 
 def from_arrays(arrays: Arrays, job: Job) -> Warmup:
+    if job.options.field == "steered" and not arrays.get("flow.is_steered"):
+        # A run goes on with the network that it began with, which was once the default.
+        job = replace(job, options=replace(job.options, field="closed_form"))
     state = job.options.recipe.blank(job)
     model = _model(state.model, arrays, "flow")
     run = Warmup.of(state.seed, replace(state, model=model))
@@ -133,6 +136,7 @@ def _flow(model: Model) -> dict[str, Any]:
         "mixture": model.fitted_mixture(),
         "capacity": model.capacity,
         "network": model.weights,
+        "is_steered": model.is_steered,
         "is_trained": model.pruned().network is not None,
     }
 

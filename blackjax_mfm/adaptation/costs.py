@@ -1,0 +1,52 @@
+"""What moves and training cost, from shapes alone: a clock would make runs unrepeatable.
+
+The unit is about one multiply-add in a matrix product, for one chain. The figures need only be
+right within a small factor.
+"""
+
+import numpy as np
+
+from blackjax_mfm.adaptation.model import Model
+from blackjax_mfm.problem import FlatDensity
+
+SECOND = 4e7  # roughly, for the default 256 chains on one core
+_ELEMENT = 50  # an array element's way through a few passes, some with exponentials
+_STEP = 10_000  # random numbers and bookkeeping
+_OPAQUE_DENSITY = 100_000  # at least, where loops or callbacks hide the work
+_STAGES = 4  # evaluations of the field in a solver step
+_NARROW = 0.25  # a float32 weight, in products wide enough to fill the registers
+_GRADIENT = 6  # an update on one point, in evaluations of the field
+
+
+def of_density(density: FlatDensity) -> float:
+    program = density.value
+    cost = _ELEMENT * program.code.largest_array + sum(np.size(x) for x in program.data)
+    is_plain = program.code.is_cheap and not program.code.may_raise
+    return float(cost if is_plain else max(cost, _OPAQUE_DENSITY))
+
+
+def of_redraw(model: Model, density: FlatDensity) -> float:
+    """One step against the fitted law, which takes no solve."""
+    law, dim = model.fitted_mixture(), len(model.whitening.mean)
+    components = 0 if law.axes is None else law.size
+    return _STEP + 2 * dim * (_ELEMENT + dim) + components * dim * (dim + 10) + of_density(density)
+
+
+def of_field(model: Model) -> float:
+    """One evaluation with its divergence, were the network on."""
+    dim, fitted = len(model.whitening.mean), model.pruned()
+    cost = _NARROW * sum(np.size(x) for x in model.weights)
+    if fitted.marginals:
+        return cost + _ELEMENT * fitted.marginals.field.mixture.means.size
+    if fitted.mixture:
+        return cost + model.capacity * dim * (4 * dim + 2 * _ELEMENT)
+    return cost
+
+
+def of_solve(model: Model) -> float:
+    return _STAGES * int(model.solver_steps) * of_field(model)
+
+
+def of_update(model: Model) -> float:
+    """One update, whose batch is about as large as the default ensemble."""
+    return _GRADIENT * of_field(model)

@@ -1,0 +1,185 @@
+"""Where flow moves stall, temper between the fitted law and the target. It takes no solves."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from blackjax.mcmc.mala import MALAState
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from blackjax_mfm.adaptation import costs, shaping
+from blackjax_mfm.adaptation.job import Job, Turn
+from blackjax_mfm.adaptation.model import Model
+from blackjax_mfm.adaptation.moves import flow_mixing, flow_moves
+from blackjax_mfm.adaptation.state import Phase, State, Warmup
+from blackjax_mfm.base import Flag, HostArray, Key, Points, host_key, numpy_rng
+from blackjax_mfm.flows import Flow
+from blackjax_mfm.kernels import Ladder, Passage, walk
+from blackjax_mfm.problem import FlatDensity, evaluate_batch, with_guards
+from blackjax_mfm.runtime import Placement, Runner, Traced, effort
+
+# Mixing is the share of a chain's memory that one move wipes out.
+_STALLED = 0.2  # flow moves that mix more are not worth compiling another move for
+_SELF_SUFFICIENT = 0.5  # flow moves that mix this well need no help in the draws
+_GOAL = 0.6  # for the slowest coordinate
+_LEAST_MIXING = 0.01  # less is noise
+_LOWEST_TEMPERATURES = 1.0, 0.5, 0.0  # at 1 the steps are plain redraws, each kept on its own
+_BUDGET, _FINAL_BUDGET = 0.12 * costs.SECOND, 0.3 * costs.SECOND  # for one move
+_FEWEST_RUNGS = 4  # these take no more evaluations than the local steps
+_STEP_ACCEPTANCE, _PILOTS = 0.35, 4  # the pilots bisect the share of coordinates in a redraw
+_MARGINAL_ROUNDS, _MIXTURE_ROUNDS = 2, 4  # refits after the first, the last on a ladder's draws
+_TAIL = 0.05  # clipped at each end, so that a few far chains do not decide the mixing
+_WHOLE_STEP_ACCEPTANCE = 0.15  # from here on, independent flow draws beat shorter steps
+
+
+def is_in_use(state: State) -> Flag:
+    return state.tuning.num_temperatures > 0
+
+
+def wants_flow_move(state: State) -> Flag:
+    """While the network trains, a ladder makes its draws for less than two solves would."""
+    return Phase.TEMPERING.is_past(state) & ~(Phase.TRAINING.is_current(state) & is_in_use(state))
+
+
+def move_by_ladder(state: State, turn: Turn) -> State:
+    if isinstance(turn.runner, Traced):
+        return state  # only a run from Python chooses a ladder, so a caller's loop has none
+    return _moved(turn.key, state, turn.job)[0].reporting(evaluations(state))
+
+
+def evaluations(state: State) -> int:
+    """Of the density, by one move of all chains."""
+    return 2 * (int(state.tuning.num_temperatures) + 1) * np.size(state.chains.logdensity)
+
+
+def is_due(run: Warmup) -> Flag:
+    """After a refit, but not the first, which no flow move has tried yet."""
+    state = run.state
+    is_refitted = state.buffer.num_pushes % shaping.ROUND == shaping.FIRST_REFIT
+    if not is_refitted or run.training_steps or Phase.TRAINING.is_past(state):
+        return False
+    return is_in_use(state) or flow_mixing(state) < _STALLED
+
+
+def has_shaped(run: Warmup) -> Flag:
+    """A law that needs a ladder stays poor however often it is refitted, so training takes over."""
+    state = run.state
+    if not (Phase.SHAPING.is_current(state) and is_due(run) and is_in_use(state)):
+        return False
+    # A mixture grows from refit to refit, whereas marginals start whole.
+    rounds = _MARGINAL_ROUNDS if state.model.fitted_mixture().is_marginals else _MIXTURE_ROUNDS
+    return state.buffer.num_pushes > rounds * shaping.ROUND
+
+
+def end_shaping(run: Warmup, job: Job) -> Warmup:
+    return run._replace(state=run.state.entering(Phase.TRAINING))
+
+
+def choose(run: Warmup, job: Job, budget: float = _BUDGET) -> Warmup:
+    """Try ladders of equal cost, keep the one that mixes best, and shorten it if it can spare."""
+    if not job.options.mixture or not run.state.model.capacity or job.options.flow_kernel:
+        return run
+    state, spent = run.state, 0
+    key, dim = host_key(run.key, 8, int(state.num_steps)), job.space.dim
+
+    def tried(*settings: Any) -> tuple[HostArray, float]:
+        nonlocal state, spent
+        before, state = state.chains.position, _with_ladder(state, *settings)
+        state, rate = _moved(host_key(key, spent), state, job)
+        spent += evaluations(state)
+        return mixing(before, state.chains.position), rate
+
+    share = tuned_share(lambda size, share: tried(size, 1, share)[1], dim)
+    size = max(int(budget / 2 / costs.of_redraw(state.model, job.density)), _FEWEST_RUNGS)
+    trials = {}
+    for lowest in _LOWEST_TEMPERATURES:
+        trials[lowest] = tried(size, lowest, share)[0].clip(_LEAST_MIXING, 0.99)
+        if trials[lowest].min() > _GOAL / 2:
+            break
+    # The mean time to forget, which the slowest coordinates rule.
+    lowest = min(trials, key=lambda lowest: np.mean(1 / trials[lowest]))
+    needed = np.ceil(size * np.log1p(-_GOAL) / np.log1p(-trials[lowest].min()))
+    size = np.clip(needed, _FEWEST_RUNGS, size) if trials[lowest].max() > _LEAST_MIXING else 0
+    return run._replace(state=_with_ladder(state, size, lowest, share)).spending(spent)
+
+
+def choose_for_draws(run: Warmup, job: Job) -> Warmup:
+    """With the final flow, which may have outgrown the ladder, or may never have got going."""
+    state = run.state
+    if not (is_in_use(state) or flow_mixing(state) < _STALLED):
+        return run
+    whole = state.tuning_with(flow_step_size=1)
+    info = flow_moves(whole, Turn(host_key(run.key, 9), job, job.eager))[1]
+    rate = float(info.acceptance_rate.mean())
+    run = run._replace(state=whole if rate > _WHOLE_STEP_ACCEPTANCE else state)
+    run = run.spending(job.ensemble_size)
+    if rate > _SELF_SUFFICIENT:
+        return run._replace(state=run.state.tuning_with(num_temperatures=0))
+    return choose(run, job, _FINAL_BUDGET)
+
+
+def tuned_share(acceptance: Callable[[int, float], float], dim: int) -> float:
+    """`acceptance(rungs, share)` is that of plain redraws, on so short a ladder."""
+    low, high = 1 / dim, 1.0
+    for _ in range(_PILOTS):
+        share = np.sqrt(low * high)
+        is_easy = acceptance(_FEWEST_RUNGS // 2, share) > _STEP_ACCEPTANCE
+        low, high = (share, high) if is_easy else (low, share)
+    return float(np.sqrt(low * high))
+
+
+def mixing(before: Points, after: Points) -> HostArray:
+    """For each coordinate, one less the correlation across a move."""
+    both = np.stack([before, after]).astype(float)
+    both = both.clip(*np.quantile(both, [_TAIL, 1 - _TAIL], axis=(0, 1)))
+    return np.square(both[1] - both[0]).mean(axis=0) / (2 * both.var(axis=(0, 1)) + 1e-300)
+
+
+def _with_ladder(state: State, *settings: Any) -> State:
+    return state.tuning_with(**Ladder(*settings)._asdict())
+
+
+def _moved(key: Key, state: State, job: Job) -> tuple[State, float]:
+    """Also gives the mean acceptance of the steps on the way."""
+    run, before = job.eager.run, np.asarray(state.chains.position)
+    arguments = job.density, job.placement, state.model.fitted_flow(), state.tuning.ladder
+    ends = run(_walks, key, *arguments, np.array([True, True]), before)
+    # A NaN weight compares false, which is a rejection.
+    accepted = np.log(1 - numpy_rng(key, 2).random(len(before))) <= ends.log_weight
+    positions = np.where(accepted[:, None], ends.coordinates, before)
+    evaluated = map(np.asarray, run(evaluate_batch, job.density, job.placement, positions))
+    chains = MALAState(positions, *with_guards(*evaluated))
+    return replace(state, chains=chains), float(ends.step_acceptance_rate.mean())
+
+
+def one_way(
+    key: Key,
+    runner: Runner,
+    density: FlatDensity,
+    placement: Placement,
+    model: Model,
+    ladder: Ladder,
+    starts: HostArray,
+    is_up: bool,
+) -> tuple[HostArray, float]:
+    """Log weights of half a move, from the moves' own program; and its steps' acceptance."""
+    legs = np.array([not is_up, is_up])
+    ends = runner.run(_walks, key, density, placement, model.fitted_flow(), ladder, legs, starts)
+    return np.asarray(ends.log_weight, float), float(ends.step_acceptance_rate.mean())
+
+
+@effort("high", calls_density=True)
+def _walks(
+    key: PRNGKeyArray,
+    density: FlatDensity,
+    placement: Placement,
+    flow: Flow,
+    ladder: Ladder,
+    legs: Bool[Array, " 2"],
+    positions: Points,
+) -> Passage:
+    # The other moves of a step hash the numbers from 0 up.
+    keys = jax.random.split(jax.random.fold_in(key, 2**31 - 1), len(positions))
+    return placement.map(lambda k, x: walk(k, x, density, flow, ladder, legs), keys, positions)
