@@ -30,10 +30,10 @@ def is_due(run: Warmup) -> Flag:
 
 def explore_again(run: Warmup, job: Job) -> Warmup:
     """Before any training, whose work a new mode would undo."""
-    state, evaluate, rng = run.state, job.evaluator(), numpy_rng(run.key, 8, int(run.num_looks))
+    state, evaluate, rng = run.state, job.evaluator(), numpy_rng(run.key, 11, int(run.num_looks))
     modes = fresh_modes(rng, evaluate, job, state.modes)
     state = replace(state, modes=modes.astype(job.space.dtype))
-    flow = HostFlow.of(state.model, job).as_sampled(host_key(run.key, 9), job)
+    flow = HostFlow.of(state.model, job).as_sampled(host_key(run.key, 12), job)
     positions, values, _ = (np.asarray(part, float) for part in state.chains)
     visited = np.nan_to_num(values - flow.log_probs(positions), nan=np.inf)
     proposed = flow.weigh(rng.normal(size=(_DRAWS, job.space.dim)), evaluate).log_weights
@@ -98,4 +98,4 @@ def _reopened(state: State, job: Job, evaluate: Evaluator) -> State:
     )
     buffer = state.buffer._replace(num_pushes=np.int32(0))
     state = replace(state, model=model, chains=chains, buffer=buffer, steady_rounds=np.int32(0))
-    return state.entering(Phase.TEMPERING)
+    return state.tuning_with(num_temperatures=0, flow_step_size=1).entering(Phase.TEMPERING)

@@ -164,7 +164,7 @@ def _refit(
     rescale = np.minimum(norms, _GROWTH) ** -damping
     change = np.abs(np.log([rescale, stretch])).max(axis=(0, 2))
     corrected = (factors * rescale[:, None]) @ (vectors * stretch[:, None] @ vectors.mT)
-    return corrected, change, fallen.any(axis=1)
+    return corrected, change, fallen.sum(axis=1) > 0
 
 
 def _has_fallen(

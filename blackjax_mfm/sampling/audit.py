@@ -8,6 +8,7 @@ from blackjax_mfm.base import HostArray, host_key, numpy_rng
 from blackjax_mfm.diagnostics import (
     STANDSTILL,
     Measurements,
+    effective_draws,
     longest_standstill,
     nested_rhat,
     widest_projection,
@@ -58,6 +59,7 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
         **estimate._asdict(),
         temperature=float(warmup.reached_temperature),
         nested_rhat=float(rhats.max()),
+        effective_draws=effective_draws(draws),
         slowest=names[rhats.argmax()],
         neglected_mass=neglected,
         outside_mass=outside,

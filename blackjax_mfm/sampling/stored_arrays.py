@@ -44,6 +44,9 @@ def to_arrays(run: Warmup, job: Job) -> Arrays:
 
 
 def from_arrays(arrays: Arrays, job: Job) -> Warmup:
+    if job.options.field == "steered" and not arrays.get("flow.is_steered"):
+        # A run goes on with the network that it began with, which was once the default.
+        job = replace(job, options=replace(job.options, field="closed_form"))
     state = job.options.recipe.blank(job)
     if "base.mean" in arrays or job.options.base:
         unit = np.eye(job.space.dim)
@@ -148,6 +151,7 @@ def _flow(model: Model) -> dict[str, Any]:
         "mixture": model.fitted_mixture(),
         "capacity": model.capacity,
         "network": model.weights,
+        "is_steered": model.is_steered,
         "is_trained": model.pruned().network is not None,
     }
 
