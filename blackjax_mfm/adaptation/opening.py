@@ -33,6 +33,7 @@ from blackjax_mfm.exploration import (
     covering_gaussian,
     find_product,
     square_factor,
+    swaps,
 )
 from blackjax_mfm.fitting import (
     NUM_STEP_FACTORS,
@@ -108,8 +109,10 @@ def _with_cuts(rng: np.random.Generator, job: Job) -> tuple[Job, int]:
     for _ in range(_CUTTING_WAVES):
         modes = search.glance().main()
     draws = modes.draw(rng, rng.choice(modes.size, _CUTTING_DRAWS, p=modes.shares))
+    # Circles that can be swapped must be cut alike, or the swap would no longer show.
+    sources = [swap.source for swap in swaps(rng, evaluate, modes)]
     found = np.concatenate([job.starts, modes.centres[:_CUTTING_SEEDS]])
-    recut = replace(job, starts=found).at(with_least_cuts(job.space, draws))
+    recut = replace(job, starts=found).at(with_least_cuts(job.space, draws, sources))
     return recut, evaluate.count
 
 

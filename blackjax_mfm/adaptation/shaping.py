@@ -38,6 +38,7 @@ _WALLED = 9  # a mode's squared scores are this many times shorter than its Gaus
 _MAX_ROUNDS = 24
 _STEADY_GAIN = 0.02  # nats a draw, for each ten dimensions: noise alone moves a fit by as much
 _CLOSING_GAIN = 0.1  # a close fit that gained less is final
+_FAIR_FIT = 0.25  # a misfit that leaves three quarters of the flow moves accepted
 _STEADY_FRONTIER = 1e-3
 _STEADY_ROUNDS = 2
 
@@ -83,6 +84,9 @@ def _refit(state: State, options: Options) -> State:
     steady &= fit.frontier < _STEADY_FRONTIER or not model.has_field
     rounds = state.steady_rounds + 1 if steady else 0
     close = not is_first and fit.misfit < CLOSE_FIT and fit.gain < _CLOSING_GAIN
+    close |= (
+        fit.misfit < _FAIR_FIT and fit.gain < _CLOSING_GAIN / 2 and fit.frontier < _STEADY_FRONTIER
+    )
     done = close or rounds >= _STEADY_ROUNDS or pushes > _MAX_ROUNDS * ROUND
     state = replace(state, tuning=tuning, model=model, scales=fit.scales, steady_rounds=rounds)
     return state.entering(Phase.TRAINING if done else Phase.SHAPING)

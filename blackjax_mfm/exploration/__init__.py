@@ -8,3 +8,4 @@ from blackjax_mfm.exploration.modes import Modes
 from blackjax_mfm.exploration.reseeding import reseed
 from blackjax_mfm.exploration.scouts import DrawPrior
 from blackjax_mfm.exploration.search import Search
+from blackjax_mfm.exploration.symmetries import swaps

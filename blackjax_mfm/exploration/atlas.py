@@ -6,14 +6,15 @@ import numpy as np
 
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.exploration.laplace import WIDEST, ascend
-from blackjax_mfm.exploration.modes import NEGLIGIBLE, Modes
+from blackjax_mfm.exploration.modes import EXPLAINED, NEGLIGIBLE, Modes
 from blackjax_mfm.problem import Evaluator
 
 _MOST_ENTRIES, _MODES = 2**22, (4, 8192)  # in all the modes' factors; and their number
 _ASCENT_VALUES = 2**16  # ascents times dimensions: an ascent takes ten evaluations a dimension
 _BATCH_VALUES, _FIRST_BATCH = 2**12, 8  # summits times dimensions, that are ascended at once
-_IDLE_VALUES, _PATIENCE = 2**9, (4, 32)  # summits in a row that may add no mass
-_ROUNDS = 8
+_IDLE_VALUES, _PATIENCE = 2**9, (4, 16)  # summits in a row that may add no mass
+_ROUNDS = 12
+_CHUNK = 1024  # summits, whose distances from thousands of modes still fit in memory
 _SAME_HEIGHT = 0.1
 _BETWEEN = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # where a valley between two summits is sought
 _VALLEY = 0.1  # nats
@@ -36,9 +37,14 @@ class Atlas:
 
     def identify(self, summits: HostArray, heights: HostArray) -> HostArray:
         """The mode that each summit is, or -1. One that stands above a mode is not that mode."""
-        owners, squares = self.modes.nearest(summits, -2 * self.modes.heights)
-        is_known = (squares < self.core) & (heights < self.modes.heights[owners] + 1)
-        return np.where(is_known, owners, -1)
+        owners = np.full(len(summits), -1)
+        for start in range(0, len(summits), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            squares = self.modes.squared_distances(summits[rows])
+            rises = heights[rows] - self.modes.heights[:, None]
+            misses = np.where((squares < self.core) & (rises < 1), squares + np.abs(rises), np.inf)
+            owners[rows] = np.where(np.isfinite(misses).any(axis=0), misses.argmin(axis=0), -1)
+        return owners
 
     def examine(
         self, summits: HostArray, heights: HostArray, guesses: HostArray, most: float = np.inf
@@ -81,18 +87,26 @@ class Atlas:
         volumes = np.linalg.slogdet(both.factors)[1]
         neighbours = (squares + 2 * np.abs(volumes[:, None] - volumes[new])).argmin(axis=0)
         is_copy = self._are_one(both.select(new), both.select(neighbours))
+        # However unlike their Gaussians, two fits of one summit are one mode.
+        earlier = self.identify(both.centres[new], both.heights[new])
+        is_refit = (earlier >= 0) & (np.abs(modes.heights[earlier] - both.heights[new]) < 1)
+        is_copy, neighbours = is_copy | is_refit, np.where(is_refit, earlier, neighbours)
         numbers = np.arange(both.size)
         numbers[new] = modes.size + np.cumsum(~is_copy) - 1
         for copy, original in zip(new[is_copy], neighbours[is_copy], strict=True):
             numbers[copy] = numbers[original]
+            if original < modes.size and both.log_masses[copy] > modes.log_masses[original] + 1:
+                for listed, better in zip(modes[:-2], both, strict=False):
+                    listed[original] = better[copy]
         self.modes, owners[order] = modes.add(both.select(new[~is_copy])), numbers[new]
         return owners
 
     def _are_one(self, these: Modes, those: Modes) -> HostArray:
-        """Alike in shape, and with no valley between them."""
+        """Alike in shape or in height, and with no valley between them."""
         stretches = np.linalg.svd(np.nan_to_num(those.inverses @ these.factors), compute_uv=False)
         unlikeness = np.log((stretches + 1 / stretches) / 2).sum(axis=1) / 2
         are_one = unlikeness < np.clip(_ALIKE_A_DIMENSION * self.dim, *_ALIKE)
+        are_one |= np.abs(these.heights - those.heights) < EXPLAINED
         ways = (those.centres - these.centres)[are_one]
         between = these.centres[are_one, None] + _BETWEEN[:, None] * ways[:, None]
         values = self.evaluate(between.reshape(-1, self.dim))[0].reshape(-1, len(_BETWEEN))

@@ -1,5 +1,7 @@
 """A Gaussian around each of many summits, each at its own scale."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import logsumexp, softmax
 
@@ -15,6 +17,7 @@ _PATIENCE = 6  # rounds that find no more mass
 _UNDAMPED_ROUNDS, _DAMPING = 3, 0.75  # full corrections can cycle on a quartic peak
 _SETTLED_RISE, _SETTLED_CHANGE = 0.05, 0.2  # in log density, and in log scale
 _PASSING_DRAWS, _MASS_DRAWS = 16, 128  # that weigh a Gaussian along the way, and the one kept
+_LUCK = 1.5  # nats by which the mean weight may exceed the median
 _RUNGS = 4.0 ** np.arange(-6, 1)  # the scales that a probe tries, as shares of the guess
 _CLIFF = 3.0  # nats by which a value falls short of what the gradients either side imply
 _MOMENT_ROUNDS, _MOMENT_DRAWS, _OVERDRAW = 12, 256, 1.3  # draws are this much wider than the fit
@@ -50,7 +53,7 @@ def ascend(
         fitted, change, is_walled[active] = _refit(
             evaluate, here, heights, slopes, factors[active], damping
         )
-        masses = _log_masses(evaluate, here, heights, fitted, few)
+        masses = _typical(_log_weights(evaluate, here, heights, fitted, few))
         is_flat = np.abs(fitted).max(axis=(1, 2)) > WIDEST
         last_gain[active[masses > best[2][active] + 2 * _SETTLED_RISE]] = index
         points[active], values[active], gradients[active] = climb(
@@ -207,16 +210,29 @@ def _by_moments(
     return centres, factors, heights
 
 
-def _log_masses(
+def _log_weights(
     evaluate: Evaluator,
     centres: HostArray,
     heights: HostArray,
     factors: HostArray,
     noise: HostArray,
 ) -> HostArray:
-    """By importance sampling. A draw that lands on a higher mode counts for this one's height."""
+    """Of importance sampling. A draw that lands on a higher mode counts for this one's height."""
     count, dim = centres.shape
     values = evaluate.values((centres[:, None] + noise @ factors.mT).reshape(-1, dim))
     values = np.minimum(values.reshape(count, len(noise)), heights[:, None] + 1)
-    log_weights = values + ((noise**2).sum(axis=1) + dim * np.log(2 * np.pi)) / 2
-    return logsumexp(log_weights, axis=1) - np.log(len(noise)) + np.linalg.slogdet(factors)[1]
+    volumes = np.linalg.slogdet(factors)[1][:, None]
+    return values + volumes + ((noise**2).sum(axis=1) + dim * np.log(2 * np.pi)) / 2
+
+
+def _log_masses(*arguments: Any) -> HostArray:
+    log_weights = _log_weights(*arguments)
+    means = logsumexp(log_weights, axis=1) - np.log(log_weights.shape[1])
+    return np.minimum(means, _typical(log_weights) + _LUCK)
+
+
+def _typical(log_weights: HostArray) -> HostArray:
+    """A low estimate of the log mass, which luck cannot raise for a Gaussian that fits badly."""
+    inside = np.isfinite(log_weights).sum(axis=1)
+    middle = np.take_along_axis(-np.sort(-log_weights, axis=1), inside[:, None] // 2, 1)[:, 0]
+    return middle + np.log(inside / log_weights.shape[1])

@@ -9,6 +9,7 @@ from blackjax_mfm.base import HostArray
 from blackjax_mfm.flows import Mixture, squared_distances
 
 NEGLIGIBLE = 10.0  # nats of mass below the heaviest mode
+EXPLAINED = 2.0  # nats above a known mode's Gaussian, within which a point shows nothing new
 _LEFT_OUT = 1e-3  # share of the mass that a mixture of the modes may leave out
 _CHUNK = 2048  # points, whose distances from thousands of modes still fit in memory
 
@@ -101,6 +102,11 @@ class Modes(NamedTuple):
             indices[rows] = (distances.T + costs).argmin(axis=1)
             squares[rows] = np.take_along_axis(distances, indices[None, rows], 0)[0]
         return indices, squares
+
+    def excess(self, points: HostArray, values: HostArray) -> tuple[HostArray, HostArray]:
+        """How far `values` exceed the tallest Gaussian there, and the squared distance to it."""
+        indices, squares = self.nearest(points, -2 * self.heights)
+        return values - self.heights[indices] + squares / 2, squares
 
     def owners(self, points: HostArray) -> tuple[HostArray, HostArray]:
         """The likeliest mode of each point, and whether the point lies within its reach."""

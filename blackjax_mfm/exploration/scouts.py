@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from blackjax_mfm.base import HostArray
-from blackjax_mfm.exploration.modes import Modes
+from blackjax_mfm.exploration.modes import EXPLAINED, Modes
 from blackjax_mfm.problem import Evaluator
 
 # Draws of the prior, NaN in the coordinates that have none.
@@ -20,7 +20,6 @@ _FROM_MODE = 0.1, 300  # and in a mode's own, from deep inside it
 _ALONG_LINE = -2, 3  # how far a scout moves, as a multiple of the way between two landmarks
 _BLUR = 0.01, 1.4  # of such a move, as a share of its length
 _PARENT_ENTRIES, _PARENTS = 2**13, (2, 32)  # each parent's Gaussian is evaluated at every try
-_EXPLAINED = 2.0  # nats above a known mode's Gaussian, within which a try shows nothing new
 _MOST_OWN_ENTRIES = 2**22  # beyond this, all scouts climb with one preconditioner
 
 
@@ -68,10 +67,9 @@ class Scouting:
             return tries[:, 0]
         known, points = self.modes.select(np.unique(pool)), tries.reshape(-1, dim)
         values = self.evaluate.values(points)
-        owners, squares = known.nearest(points, -2 * known.heights)
-        excess = values - known.heights[owners] + squares / 2
-        highest = np.where((squares < known.reach) & (excess < _EXPLAINED), -np.inf, values)
-        surprise = excess / (known.heights.max() - known.heights[owners] + squares / 2 + dim)
+        excess, squares = known.excess(points, values)
+        highest = np.where((squares < known.reach) & (excess < EXPLAINED), -np.inf, values)
+        surprise = excess / (known.heights.max() - (values - excess) + dim)
         by_height = np.arange(groups)[:, None] % 2
         scores = np.where(by_height, highest.reshape(groups, -1), surprise.reshape(groups, -1))
         return tries[np.arange(groups), np.nan_to_num(scores, nan=-np.inf).argmax(axis=1)]

@@ -7,9 +7,9 @@ from blackjax_mfm.exploration.atlas import Atlas
 from blackjax_mfm.exploration.climb import climb
 from blackjax_mfm.exploration.improper import refuse_flat_directions
 from blackjax_mfm.exploration.laplace import ascend, bases_under
-from blackjax_mfm.exploration.modes import NEGLIGIBLE, Modes
+from blackjax_mfm.exploration.modes import EXPLAINED, NEGLIGIBLE, Modes
+from blackjax_mfm.exploration.orbits import Orbits
 from blackjax_mfm.exploration.scouts import DrawPrior, Scouting
-from blackjax_mfm.exploration.symmetries import Orbits
 from blackjax_mfm.problem import Evaluator
 
 _HOME_ROUNDS, _SCOUT_ROUNDS = 50, 60
@@ -17,7 +17,7 @@ _SCOUTS, _FEWEST_SCOUTS, _TRIES = 768, 48, 2**16  # in a wave, on a cheap densit
 _SCOUT_VALUES, _TRY_VALUES = 2**15, 2**20  # scouts, and tries, times dimensions
 _CHEAP_WORK, _THRIFT = 200, 0.2  # waves shrink as this power of the work of an evaluation
 _SCOUTS_AN_ASCENT, _FEWEST_ASCENTS = 8, 48  # an ascent costs about as much as eight climbs
-_BASES = 4  # the heaviest new modes of a wave are tested for a wider base
+_BASES, _BASE_DRAWS = 4, 8  # the heaviest new modes of a wave are tested for a wider base
 _NOTABLE = 0.02  # share of the mass: a wave that adds more is a discovery
 _UNSEEN = 0.01
 _RUGGED_WAVES, _MOST_WAVES = 8, 32  # while new peaks of any weight keep turning up; and in all
@@ -107,7 +107,11 @@ class Search:
         heaviest = np.argsort(-new.log_masses)[:_BASES]
         if len(heaviest := heaviest[self.modes.is_heavy[self.num_based :][heaviest]]):
             bases = bases_under(self.rng, self.evaluate, new.select(heaviest))
-            is_heavy = bases.log_masses > self.modes.log_masses.max() - NEGLIGIBLE
-            if is_heavy.any():
-                self.atlas.take_in(bases._replace(hits=bases.hits + 2), is_heavy)
+            counts = bases.log_masses > self.modes.log_masses.max() - NEGLIGIBLE
+            # The slope of a neighbour is no base.
+            points = bases.draw(self.rng, np.repeat(np.arange(bases.size), _BASE_DRAWS))
+            excess = self.modes.excess(points, self.evaluate(points)[0])[0]
+            counts &= np.median(excess.reshape(-1, _BASE_DRAWS), axis=1) > EXPLAINED
+            if counts.any():
+                self.atlas.take_in(bases._replace(hits=bases.hits + 2), counts)
         self.num_based = self.modes.size

@@ -69,7 +69,7 @@ def mode_table(
     names = Space.of(jax.tree.map(lambda leaf: np.zeros(leaf.shape[2:]), samples)).leaf_names
     centres = jax.tree.unflatten(treedef, list(map(means, names, leaves)))
     log_evidences = log_evidence + np.log(weights)
-    return ModeTable(weights, errors, log_evidences, centres, labels, size > len(listed))
+    return ModeTable(weights, errors, log_evidences, centres, labels, bool(size > len(listed)))
 
 
 def circular_mean(values: HostArray, lower: Any, period: Any, average: Callable[..., Any]) -> Any:
