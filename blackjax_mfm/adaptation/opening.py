@@ -30,7 +30,6 @@ from blackjax_mfm.exploration import (
     Modes,
     Product,
     Search,
-    covering_gaussian,
     find_product,
     square_factor,
     swaps,
@@ -95,7 +94,7 @@ def from_exploration(key: Key, job: Job) -> tuple[State, int]:
     if product.axes is not None:
         state = replace(state, model=state.model.along(product.axes))
     if product.draws is None:
-        cover = covering_gaussian(modes.select(modes.is_heavy), search.summits)
+        cover = search.cover(modes)
         state, positions, factor = _with_base(rng, state, job, *cover)
         state = _placed(state, _pull_inside(evaluate, positions, modes.heaviest[0]), factor)
     else:

@@ -1,7 +1,7 @@
 """An evaluator goes in; the modes, and a base that covers them, come out."""
 
 from blackjax_mfm.exploration.climb import Evaluate
-from blackjax_mfm.exploration.cover import GaussianBase, covering_gaussian, square_factor
+from blackjax_mfm.exploration.cover import GaussianBase, square_factor
 from blackjax_mfm.exploration.independence import Product, find_product
 from blackjax_mfm.exploration.lines import Scan
 from blackjax_mfm.exploration.modes import Modes

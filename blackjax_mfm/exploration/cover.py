@@ -28,8 +28,10 @@ class GaussianBase(eqx.Module):
         return jnp.where(self.is_boxed, uniform, -(white**2) / 2).sum()
 
 
-def covering_gaussian(modes: Modes, summits: HostArray) -> tuple[HostArray, HostArray]:
-    """The mean and factor of a Gaussian wider than the modes.
+def covering_gaussian(
+    modes: Modes, summits: HostArray, arms: HostArray
+) -> tuple[HostArray, HostArray]:
+    """The mean and factor of a Gaussian wider than the modes, with `arms` as more columns.
 
     If they are only some of many, `summits` stand for the rest, and correlations are not trusted.
     """
@@ -39,7 +41,7 @@ def covering_gaussian(modes: Modes, summits: HostArray) -> tuple[HostArray, Host
     columns = (
         [offsets] if modes.complete else [offsets / 2, np.diag(np.linalg.norm(offsets, axis=1))]
     )
-    factor = square_factor(np.concatenate([*blurs / np.sqrt(len(blurs)), *columns], axis=1))
+    factor = square_factor(np.concatenate([*blurs / np.sqrt(len(blurs)), arms, *columns], axis=1))
     return mean, factor * np.sqrt(1 + _WIDENING / np.sqrt(len(mean)))
 
 

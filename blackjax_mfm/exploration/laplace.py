@@ -17,8 +17,10 @@ _PATIENCE = 6  # rounds that find no more mass
 _UNDAMPED_ROUNDS, _DAMPING = 3, 0.75  # full corrections can cycle on a quartic peak
 _SETTLED_RISE, _SETTLED_CHANGE = 0.05, 0.2  # in log density, and in log scale
 _PASSING_DRAWS, _MASS_DRAWS = 16, 128  # that weigh a Gaussian along the way, and the one kept
-_LUCK = 1.5  # nats by which the mean weight may exceed the median
+_LUCK = 2.5  # nats by which one weight may exceed the median
 _RUNGS = 4.0 ** np.arange(-6, 1)  # the scales that a probe tries, as shares of the guess
+_PROBES = 3  # lines through a point, of which most must agree
+_STEEPEST = 1.5  # nats a standard deviation, on a peak: a kink has about one
 _CLIFF = 3.0  # nats by which a value falls short of what the gradients either side imply
 _MOMENT_ROUNDS, _MOMENT_DRAWS, _OVERDRAW = 12, 256, 1.3  # draws are this much wider than the fit
 _RAYS, _RADII = 8, 1.25 ** np.arange(32)  # along which a wider base under a peak is sought
@@ -71,13 +73,16 @@ def ascend(
             break
     is_peak, rows = values - best[3] < 1, np.flatnonzero(best[2] > floor)
     best[2][rows] = _log_masses(evaluate, best[0][rows], best[3][rows], best[1][rows], noise)
+    # A climb can also stall on a slope, where the Gaussian's own mean would lie elsewhere.
+    slopes = (evaluate(best[0])[1][:, None] @ best[1])[:, 0]
+    is_peak &= is_walled | (np.abs(slopes).max(axis=1) < _STEEPEST)
     is_walled &= best[2] > floor
     if len(
         rows := np.flatnonzero(is_walled & is_peak & (np.abs(best[1]).max(axis=(1, 2)) < WIDEST))
     ):
         centres, factors, heights = _by_moments(rng, evaluate, best[0][rows], best[1][rows])
         masses = _log_masses(evaluate, centres, heights, factors, noise)
-        better = masses > best[2][rows] - 1
+        better = masses > best[2][rows] - _CLIFF
         for kept, new in zip(best, (centres, factors, masses, heights), strict=True):
             kept[rows[better]] = new[better]
     return Modes.of(*best), is_peak
@@ -89,8 +94,7 @@ def bases_under(rng: np.random.Generator, evaluate: Evaluator, modes: Modes) -> 
     It shows as a second maximum in the mass of shells around the spike.
     """
     count, dim = modes.centres.shape
-    rays = _antithetic(rng, _RAYS, dim)
-    rays *= np.sqrt(dim) / np.linalg.norm(rays, axis=1, keepdims=True)
+    rays = np.sqrt(dim) * _unit_rays(rng, _RAYS, dim)
     points = modes.centres[:, None] + np.kron(_RADII[:, None], rays) @ modes.factors.mT
     values = evaluate.values(points.reshape(-1, dim)).reshape(count, -1, _RAYS)
     shells = np.median(values, axis=2) + dim * np.log(_RADII)
@@ -112,6 +116,11 @@ def _antithetic(rng: np.random.Generator, count: int, dim: int) -> HostArray:
     return np.kron([[1], [-1]], rng.normal(size=(count // 2, dim)))
 
 
+def _unit_rays(rng: np.random.Generator, count: int, dim: int) -> HostArray:
+    rays = _antithetic(rng, count, dim)
+    return rays / np.linalg.norm(rays, axis=1, keepdims=True)
+
+
 def _own_scales(
     rng: np.random.Generator,
     evaluate: Evaluator,
@@ -125,11 +134,14 @@ def _own_scales(
     Differences that start too wide would measure the slope on which a narrow mode stands.
     """
     count, dim = points.shape
-    offsets = np.kron(_RUNGS[:, None], _antithetic(rng, 2, dim) / np.sqrt(dim)) @ guesses.mT
+    rays = _unit_rays(rng, 2 * _PROBES, dim)
+    offsets = np.kron(_RUNGS[:, None], rays) @ guesses.mT
     reached = evaluate.values((points[:, None] + offsets).reshape(-1, dim)).reshape(count, -1)
     falls = values[:, None] + (offsets @ gradients[..., None])[..., 0] - reached
     # The better of two opposite sides, since the point may lie against a wall.
-    is_inside = np.cumprod(falls.reshape(count, -1, 2).min(axis=2) < 1, axis=1)
+    is_inside = np.cumprod(
+        np.median(falls.reshape(count, -1, 2, _PROBES).min(axis=2), axis=2) < 1, axis=1
+    )
     return _RUNGS[np.maximum(is_inside.sum(axis=1) - 1, 0)]
 
 
@@ -227,8 +239,8 @@ def _log_weights(
 
 def _log_masses(*arguments: Any) -> HostArray:
     log_weights = _log_weights(*arguments)
-    means = logsumexp(log_weights, axis=1) - np.log(log_weights.shape[1])
-    return np.minimum(means, _typical(log_weights) + _LUCK)
+    log_weights = np.minimum(log_weights, _typical(log_weights)[:, None] + _LUCK)
+    return logsumexp(log_weights, axis=1) - np.log(log_weights.shape[1])
 
 
 def _typical(log_weights: HostArray) -> HostArray:

@@ -1,10 +1,12 @@
 """Send out waves of scouts until what is still unseen is small."""
 
 import numpy as np
+from scipy.special import chdtri
 
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.exploration.atlas import Atlas
 from blackjax_mfm.exploration.climb import climb
+from blackjax_mfm.exploration.cover import covering_gaussian
 from blackjax_mfm.exploration.improper import refuse_flat_directions
 from blackjax_mfm.exploration.laplace import ascend, bases_under
 from blackjax_mfm.exploration.modes import EXPLAINED, NEGLIGIBLE, Modes
@@ -19,6 +21,7 @@ _CHEAP_WORK, _THRIFT = 200, 0.2  # waves shrink as this power of the work of an 
 _SCOUTS_AN_ASCENT, _FEWEST_ASCENTS = 8, 48  # an ascent costs about as much as eight climbs
 _BASES, _BASE_DRAWS = 4, 8  # the heaviest new modes of a wave are tested for a wider base
 _NOTABLE = 0.02  # share of the mass: a wave that adds more is a discovery
+_BULK_TAIL, _OUTSKIRTS = 1e-3, 10  # the mass beyond the bulk's edge; points a dimension to trace it
 _UNSEEN = 0.01
 _RUGGED_WAVES, _MOST_WAVES = 8, 32  # while new peaks of any weight keep turning up; and in all
 _CROWD, _CROWDED_UNSEEN = 256, 0.3  # with this many heavy modes and this much unseen, give up
@@ -41,6 +44,7 @@ class Search:
         self.num_scouts = int(max(min(_SCOUTS * thrift, _SCOUT_VALUES // dim), _FEWEST_SCOUTS))
         self.num_tries = int(min(_TRIES * thrift, _TRY_VALUES // dim))
         self.summits = starts[:0]  # the tall ones of the latest wave
+        self.outskirts = starts[:0]  # where climbs crossed the edge of the bulk: ridges and arms
         is_fresh = known is None or not known.size
         if known is None or is_fresh:
             known, _ = ascend(rng, evaluate, starts[:1], np.eye(dim)[None], _HOME_ROUNDS)
@@ -72,6 +76,15 @@ class Search:
             self._wave(by_symmetry=True)
         return self.orbits.with_pooled_hits()._replace(complete=np.array(not self._is_crowded()))
 
+    def cover(self, modes: Modes) -> tuple[HostArray, HostArray]:
+        """The mean and factor of a Gaussian that covers `modes` and their outskirts."""
+        dim, points = len(self.start), self.outskirts
+        # Scaled so that around a Gaussian mode they add its own covariance at most.
+        arms = points - modes.centres[modes.nearest(points)[0]]
+        arms *= np.sqrt(dim / chdtri(dim, _BULK_TAIL) / max(len(points), 1))
+        arms = arms if len(points) >= _OUTSKIRTS * dim else arms[:0]
+        return covering_gaussian(modes.select(modes.is_heavy), self.summits, arms.T)
+
     def _is_crowded(self) -> bool:
         modes = self.orbits.with_pooled_hits()
         is_crowd = self.num_waves > 2 and modes.is_heavy.sum() >= _CROWD
@@ -79,7 +92,7 @@ class Search:
         return is_stuck or ((is_crowd or self.atlas.is_full) and modes.unseen > _CROWDED_UNSEEN)
 
     def _wave(self, by_symmetry: bool) -> None:
-        atlas, size = self.atlas, self.modes.size
+        atlas, size, top = self.atlas, self.modes.size, self.modes.heights.max()
         scouting = Scouting(self.rng, self.evaluate, self.start, self.draw_prior, self.modes)
         scouts = scouting.scouts(self.num_scouts, self.num_tries)
         owners = self._climb(
@@ -94,9 +107,20 @@ class Search:
         self.num_waves, self.is_rugged = self.num_waves + 1, atlas.modes.size > size
         if self.modes.shares[size:].sum() > _NOTABLE:
             self.last_discovery = self.num_waves
+        if self.modes.heights[size:].max(initial=-np.inf) > top + EXPLAINED:
+            self.outskirts = self.outskirts[:0]  # they were those of a lesser mode
 
     def _climb(self, points: HostArray, factors: HostArray, most: float = np.inf) -> HostArray:
-        summits, heights, _ = climb(self.evaluate, points, factors, _SCOUT_ROUNDS)
+        height, dim = self.modes.heights[self.modes.log_masses.argmax()], len(self.start)
+        depth, edges = chdtri(dim, _BULK_TAIL) / 2, [self.outskirts]
+
+        def recorded(points: HostArray) -> tuple[HostArray, HostArray]:
+            values, gradients = self.evaluate(points)
+            edges.append(points[(values < height - depth / 2) & (values > height - depth)])
+            return values, gradients
+
+        summits, heights, _ = climb(recorded, points, factors, _SCOUT_ROUNDS)
+        self.outskirts = np.concatenate(edges)
         owners = self.atlas.examine(summits, heights, factors, most)
         lowest = self.modes.heights[self.modes.is_heavy].min() - NEGLIGIBLE - len(self.start)
         self.summits = summits[heights > lowest]
