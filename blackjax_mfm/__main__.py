@@ -51,6 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if args.plot:
         if args.picture == "history":
             figure = plots.history(result)
+        elif args.picture == "modes":
+            figure = plots.modes(result)
         elif args.picture == "pairs":
             figure = plots.pairs(plot_key, result)
         else:
@@ -71,7 +73,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--steps", type=int, help="steps of adaptation; default: while they pay")
     parser.add_argument("--checkpoint", type=Path, metavar="FILE", help="save to and resume from")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="write a picture")
-    parser.add_argument("--picture", choices=["pairs", "transport", "history"], default="pairs")
+    parser.add_argument(
+        "--picture", choices=["pairs", "modes", "transport", "history"], default="pairs"
+    )
     return parser
 
 

@@ -50,14 +50,12 @@ def history(run: Result | AdaptationInfo) -> Any:
 def modes(result: Result, coordinates: Sequence[str | int] | None = None) -> Any:
     """The weights of the heaviest modes, and their draws in one or two `coordinates`.
 
-    By default these are the two in which the modes' means differ most.
+    By default these are the two that best tell the modes apart.
     """
     table, (space, draws) = result.modes, result._flat
     draws, labels = draws.reshape(-1, space.dim), table.labels.ravel()
     if coordinates is None:
-        means = space.flatten(table.means, table.weights.shape)
-        between = table.weights @ (means - table.weights @ means) ** 2
-        coordinates = sorted(np.argsort(-between / (draws.var(axis=0) + 1e-30))[:2].tolist())
+        coordinates = sorted(result._telling_coordinates[:2].tolist())
     chosen, names = _choose(space, coordinates)
     if len(chosen) > 2:
         raise ValueError(f"modes draws one or two coordinates, got {list(coordinates)}")

@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from blackjax_mfm.adaptation import Job, frozen_run, resolve
+from blackjax_mfm.adaptation import HostFlow, Job, frozen_run, resolve
 from blackjax_mfm.base import Base, LogDensityFn, MFMWarning, host_key, numpy_rng
 from blackjax_mfm.checks import check_key
 from blackjax_mfm.flows import Flow
 from blackjax_mfm.problem import as_floats, check_points, unconstrain_all
 from blackjax_mfm.runtime import Deferred, own_settings, sparing_blas
+from blackjax_mfm.sampling.agreement import disagreement
 from blackjax_mfm.sampling.conclusion import conclude
 from blackjax_mfm.sampling.draws import Step
 from blackjax_mfm.sampling.result import Result
@@ -46,8 +47,7 @@ def check(
     except ValueError as error:
         raise ValueError(f"positions must have leading axes (chain, draw): {error}") from error
     # A few long chains are checked as many stretches.
-    pieces = -(-_FEWEST_CHAINS // shape[0])
-    if len(shape) < 2 or shape[1] // pieces < _FEWEST_DRAWS:
+    if len(shape) < 2 or not all(shape) or shape[1] // _pieces(shape[0]) < _FEWEST_DRAWS:
         raise ValueError(
             f"positions must have leading axes (chain, draw), with at least {_FEWEST_DRAWS} draws "
             f"a chain and {_FEWEST_CHAINS * _FEWEST_DRAWS} in all; got {shape}"
@@ -67,13 +67,20 @@ def check(
         for row in np.flatnonzero(np.isneginf(values)):
             raise ValueError(f"positions{list(divmod(int(row), shape[1]))} has zero density")
         kept = Step(coordinates.reshape(flat.shape), values.reshape(shape))
-        length = shape[1] // pieces
+        length = shape[1] // (pieces := _pieces(shape[0]))
         survey = Step(
             *(x[:, : pieces * length].reshape(-1, length, *x.shape[2:]) for x in kept[:2])
         )
-        run = frozen_run(host_key(key, 1), job, parameters).spending(evaluate.count)
+        run = frozen_run(host_key(key, 1), job, parameters)
+        on_host, names = HostFlow.of(run.state.model, job), space.coordinate_names
+        notes = disagreement(numpy_rng(key, 2), on_host, evaluate, survey, names)
+        run = run.spending(evaluate.count)
         result = conclude(run, job, survey, kept, Deferred(lambda: parameters))
-    for message in result.warnings:
+    for message in (messages := result.warnings + notes):
         warnings.warn(message, MFMWarning, stacklevel=3)
     samples = jax.device_put(positions)
-    return replace(result, samples=samples, _positions=samples)
+    return replace(result, samples=samples, _positions=samples, warnings=messages)
+
+
+def _pieces(num_chains: int) -> int:
+    return -(-_FEWEST_CHAINS // num_chains)

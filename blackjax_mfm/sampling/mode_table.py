@@ -47,7 +47,7 @@ def mode_table(
     rows = np.full(owners.max() + 2, len(listed))
     rows[listed] = np.arange(len(listed))
     labels = rows[owners]
-    size = labels.max() + 1
+    size = int(labels.max()) + 1
     pieces = min(-(-_FEWEST_GROUPS // len(labels)), labels.shape[1])
     groups = [piece for chain in labels for piece in np.array_split(chain, pieces)]
     shares = np.array([np.bincount(group, minlength=size) / len(group) for group in groups])
@@ -72,6 +72,23 @@ def mode_table(
     return ModeTable(weights, errors, log_evidences, centres, labels, size > len(listed))
 
 
+def separation(draws: HostArray, labels: HostArray, periods: HostArray) -> HostArray:
+    """The share of each coordinate's variance that lies between modes; NaN for a constant.
+
+    An angle counts as its point on the circle, since the circular mean of a flat one is noise.
+    """
+    labels, shares = labels.ravel(), np.full(len(periods), np.nan)
+    counts = np.bincount(labels)
+    for i, period in enumerate(periods):
+        x = draws[..., i].ravel().astype(float)
+        if np.isfinite(x).all() and np.ptp(x):
+            z = x if np.isnan(period) else np.exp(2j * np.pi * x / period)
+            z = z - z.mean()
+            squares = np.bincount(labels, z.real) ** 2 + np.bincount(labels, z.imag) ** 2
+            shares[i] = (squares / counts).sum() / np.square(np.abs(z)).sum()
+    return shares
+
+
 def circular_mean(values: HostArray, lower: Any, period: Any, average: Callable[..., Any]) -> Any:
     """Within the interval; or the plain mean, where `period` is NaN."""
     with np.errstate(invalid="ignore"):
@@ -93,4 +110,5 @@ def periods_of(space: Space) -> Periods:
     lower, upper = np.asarray(bounds.lower), np.asarray(bounds.upper)
     flat = lower, np.where(np.asarray(bounds.is_periodic), upper - lower, np.nan)
     sides = (jax.tree.leaves(space.unflatten(side)) for side in flat)
-    return dict(zip(space.leaf_names, zip(*sides, strict=True), strict=True))
+    leaves = zip(space.leaf_names, *sides, strict=True)
+    return {name: (low, period) for name, low, period in leaves if np.isfinite(period).any()}

@@ -18,11 +18,10 @@ from blackjax_mfm.diagnostics import Measurements
 from blackjax_mfm.problem import Space
 from blackjax_mfm.runtime import Deferred, Eager, effort, own_settings
 from blackjax_mfm.sampling.export import to_arviz
-from blackjax_mfm.sampling.mode_table import ModeTable, Periods, mode_table, unwrapped
+from blackjax_mfm.sampling.mode_table import ModeTable, Periods, mode_table, separation, unwrapped
+from blackjax_mfm.sampling.summary import WIDTH, measurement_lines, mode_lines, parameter_lines
 
 _RANK_STATISTICS = ("rhat", "ess_bulk", "ess_tail")
-_SUMMARY_ROWS = 10
-_SUMMARY_MODES, _MODE_COLUMNS = 5, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,41 +66,18 @@ class Result:
         return dict(zip(_RANK_STATISTICS, trees, strict=True)) | self._measurements._asdict()
 
     def summary(self) -> str:
-        """A screenful: the worst-mixing parameters, the evidence and any warnings."""
-        (space, draws), d = self._unwrapped, self._measurements
-        rhats, bulk, tail = self._rank_statistics
+        """A screenful: the worst-mixing parameters, the modes, the evidence and any warnings."""
+        space, draws = self._unwrapped
         # A model's variables can hold constants: data beside imputed values, a matrix's zeros.
         varies = (draws != draws[0, 0]).any(axis=(0, 1))
         rows = np.flatnonzero(varies | (self._observed is None or not varies.any()))
-        names, shown = space.coordinate_names, np.sort(rows[np.argsort(bulk[rows])[:_SUMMARY_ROWS]])
-        width = min(max(len(names[i]) for i in shown), 20)
-        header = "".join(f"{name:>10}" for name in ("mean", "sd", "5%", "95%"))
-        lines = [
-            f"{draws.shape[0]} chains x {draws.shape[1]} draws, {len(rows)} parameters",
-            f"{'':{width}}{header}  r_hat ess_bulk ess_tail",
-        ]
-        means = self._means(space)
-        for i in shown:
-            x = draws[..., i].astype(float)
-            cells = "".join(
-                f" {v:9.4g}" for v in (means[i], x.std(), *np.quantile(x, [0.05, 0.95]))
-            )
-            lines.append(
-                f"{names[i][-width:]:{width}}{cells}{rhats[i]:7.3f}{bulk[i]:9.0f}{tail[i]:9.0f}"
-            )
-        if len(rows) > len(shown):
-            lines.append(f"... and {len(rows) - len(shown)} more, with higher bulk ESS")
-        lines += self._mode_lines(space, shown)
-        lines += [
-            f"log evidence {self.log_evidence:.4f} +/- {self.log_evidence_error:.2g} "
-            f"({d.evidence_method}); nested R-hat {d.nested_rhat:.3f}",
-            f"acceptance: flow {d.flow_acceptance_rate:.2f}, local "
-            f"{d.local_acceptance_rate:.2f}; flow ESS {d.flow_ess:.2f}, "
-            f"Pareto k {d.pareto_k:.2f}",
-            f"round-trip error {d.round_trip_error:.1g}, {d.failed_solves} failed solves, "
-            f"{d.gradient_evaluations:,} gradient evaluations",
-        ]
-        notes = [textwrap.fill(f"WARNING: {text}", 88) for text in self.warnings]
+        whole = mode_table(self.samples, np.zeros(draws.shape[:2], int), 0, self._periods)
+        means = space.flatten(whole.means, (1,))[0]
+        lines = parameter_lines(space, draws, means, self._rank_statistics, rows)
+        if len(self.modes.weights) > 1:
+            lines += mode_lines(space, self.modes, self._telling_coordinates)
+        lines += measurement_lines(self.log_evidence, self.log_evidence_error, self._measurements)
+        notes = [textwrap.fill(f"WARNING: {text}", WIDTH) for text in self.warnings]
         return "\n".join(lines + (notes or ["No warnings."]))
 
     def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
@@ -150,30 +126,16 @@ class Result:
                 samples[index] = unwrapped(samples[index], *self._periods[name])
         return space, space.flatten(space.treedef.unflatten(samples), samples[0].shape[:2])
 
-    def _means(self, space: Space) -> HostArray:
-        everything = np.zeros_like(self._mode_labels.get())
-        return space.flatten(mode_table(self.samples, everything, 0, self._periods).means, (1,))[0]
-
-    def _mode_lines(self, space: Space, shown: HostArray) -> list[str]:
-        """The heaviest modes, and their means in the shown parameters that differ most."""
-        modes = self.modes
-        if len(modes.weights) < 2:
-            return []
-        count = min(len(modes.weights) - modes.has_rest, _SUMMARY_MODES)
-        means = space.flatten(modes.means, modes.weights.shape)[:count, shown]
-        contrast = np.ptp(means, axis=0) / (self._flat[1][..., shown].std(axis=(0, 1)) + 1e-30)
-        columns = np.sort(np.argsort(-contrast, kind="stable")[:_MODE_COLUMNS])
-        names = space.coordinate_names
-        lines = ["mode   weight     +/-" + "".join(f"{names[i][-11:]:>12}" for i in shown[columns])]
-        for k in range(count):
-            cells = "".join(f" {mean:11.4g}" for mean in means[k, columns])
-            lines.append(f"{k:<4}{modes.weights[k]:9.4f}{modes.weight_errors[k]:8.4f}{cells}")
-        if count < len(modes.weights):
-            more = f"{len(modes.weights) - count:,}{' or more' * modes.has_rest}"
-            lines.append(
-                f"... and {more} other modes, with weight {modes.weights[count:].sum():.4f}"
-            )
-        return lines
+    @property
+    def _telling_coordinates(self) -> HostArray:
+        """Those that vary, led by the ones that best tell the modes apart."""
+        space, draws = self._flat
+        periods = [
+            np.broadcast_to(self._periods.get(name, (0, np.nan))[1], shape).ravel()
+            for name, shape in zip(space.leaf_names, space.shapes, strict=True)
+        ]
+        shares = separation(draws, self.modes.labels, np.concatenate(periods))
+        return np.argsort(-shares, kind="stable")[: max(np.isfinite(shares).sum(), 1)]
 
     @functools.cached_property
     @own_settings()
