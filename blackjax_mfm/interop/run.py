@@ -8,6 +8,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from blackjax_mfm.base import MFMWarning
+from blackjax_mfm.interop import circles
 from blackjax_mfm.interop.pointwise import Pointwise
 from blackjax_mfm.interop.translation import Translation
 from blackjax_mfm.problem import ModelPrior
@@ -21,9 +22,11 @@ def run(key: PRNGKeyArray, model: Translation, log_likelihood: bool, **options: 
         raise ValueError("log_likelihood=True needs a model with an observed variable")
     for note in model.notes:
         warnings.warn(note, MFMWarning, stacklevel=3)
-    if options.get("base") is None and (prior := model.prior()):
+    options |= circles.limits(key, model, options.get("bounds"), options.get("periodic"))
+    prior = model.prior() if options.get("base") is None else None
+    if prior and circles.suits(key, prior, model, options):
         options["base"] = ModelPrior(*prior)
-    result = sample(key, model.logdensity_fn, model.start, **{**model.options, **options})
+    result = sample(key, model.logdensity_fn, model.start, **options)
 
     positions = result.samples
     keys = jax.random.split(jax.random.fold_in(key, 1), jax.tree.leaves(positions)[0].shape[:2])
@@ -36,6 +39,7 @@ def run(key: PRNGKeyArray, model: Translation, log_likelihood: bool, **options: 
         result,
         samples=values,
         warnings=model.notes + result.warnings,
+        _periods=circles.restated(result._periods, model),
         _labels=model.labels,
         _observed=model.observed,
         _log_likelihood=pointwise,

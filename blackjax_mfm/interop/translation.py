@@ -30,7 +30,8 @@ class Translation:
     observed: dict[str, HostArray]
     labels: dict[str, Any]  # ArviZ's `coords` and `dims`
     notes: list[str]  # warnings that follow from the model alone
-    options: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # defaults for `sample`
+    # Entries of the position that go round from -pi to pi, each with the values that equal it.
+    angles: Mapping[str, list[str]]
 
 
 def find_start(logdensity_fn: LogDensityFn, guess: Any, rng: np.random.Generator) -> Any:

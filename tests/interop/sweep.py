@@ -59,7 +59,10 @@ def assert_normalised(model, has_prior):
     if prior:
         draws = jax.jit(jax.vmap(prior.sample_fn))(jax.random.split(KEY, NUM_DRAWS))[name]
         draws = np.reshape(draws, (NUM_DRAWS, dim))
-    if dim == 1:  # a grid that reaches far enough for a Cauchy
+    if model.angles:  # one turn of each
+        points = stats.qmc.Sobol(dim, seed=0).random(NUM_POINTS) * 2 * np.pi - np.pi
+        log_volumes = dim * np.log(2 * np.pi) - np.log(NUM_POINTS)
+    elif dim == 1:  # a grid that reaches far enough for a Cauchy
         t, step = np.linspace(-13, 13, NUM_POINTS, retstep=True)
         points, log_volumes = np.sinh(t)[:, None], np.log(step * np.cosh(t))
     else:

@@ -57,6 +57,7 @@ def test_numpyro():
     assert_log_likelihood(pickle.loads(pickle.dumps(result)).to_arviz(log_likelihood=True), result)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_enumerated_sites_are_drawn_and_models_compare():
     import arviz
@@ -99,6 +100,7 @@ def pymc():
     return pymc
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_pymc(pymc):
     with pymc.Model(coords={"site": ["a", "b", "c"]}):
@@ -112,6 +114,7 @@ def test_pymc(pymc):
     assert list(result.to_arviz().posterior["site"]) == ["a", "b", "c"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_pymc_notes_are_warnings_and_imputed_data_stay_out_of_the_summary(pymc):
     data = np.r_[np.linspace(-1, 1, 12), np.nan]

@@ -138,7 +138,8 @@ def markov_model(data, chance, history=1, reverse=False):
     return model
 
 
-@pytest.mark.parametrize("history", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("history", [1, 2])
+@pytest.mark.slow
 def test_a_hidden_markov_chain_is_drawn_jointly(history):
     data, chance = np.array([0.1, 1.2, 0.4, -0.3, 0.9, 0.5]), np.array([0.3, 0.7])
 
@@ -154,6 +155,7 @@ def test_a_hidden_markov_chain_is_drawn_jointly(history):
     )
 
 
+@pytest.mark.slow
 def test_chains_in_a_plate_under_a_shared_switch_are_drawn_jointly_in_float32():
     data, chance = np.array([[0.1, 1.2], [0.4, -0.3], [0.9, 0.5]]), np.array([0.3, 0.7])
 
@@ -195,7 +197,9 @@ def reduced_value():
     sample("y", dist.Normal(m + z.sum()), obs=2.0)
 
 
-@pytest.mark.parametrize("model", [switch_outside_a_chain, reduced_value])
+@pytest.mark.parametrize(
+    "model", [pytest.param(switch_outside_a_chain, marks=pytest.mark.slow), reduced_value]
+)
 def test_a_wrong_enumeration_is_refused(model):
     with pytest.raises(ValueError, match="sum over the discrete sites .*'z' is not this model's"):
         translate(KEY, model)

@@ -10,7 +10,7 @@ import numpyro
 import pytest
 import sweep
 from numpyro import distributions as d
-from numpyro.infer.util import potential_energy
+from numpyro.infer.util import log_density, potential_energy
 from sweep import KEY, VALID, quick_compiles  # noqa: F401
 
 from blackjax_mfm.interop.numpyro_model.translate import translate
@@ -89,6 +89,8 @@ CASES = {
     "RightCensoredDistribution": lambda p: d.RightCensoredDistribution(d.Normal(0.0, p), True),
     "RightTruncatedDistribution": lambda p: d.RightTruncatedDistribution(d.Normal(0.0, p), p),
     "RightTruncatedGamma": lambda p: d.RightTruncatedGamma(d.Gamma(2.0, p), 3.0),
+    "SineBivariateVonMises": lambda p: d.SineBivariateVonMises(3.0, 0.0, p, 2.0, 0.5),
+    "SineSkewed": lambda p: d.SineSkewed(d.VonMises(ONES, p).to_event(1), ONES / 4),
     "SoftLaplace": lambda p: d.SoftLaplace(0.0, p),
     "StudentT": lambda p: d.StudentT(3 * p),
     "TransformedDistribution": lambda p: d.TransformedDistribution(
@@ -98,6 +100,7 @@ CASES = {
     "TwoSidedTruncatedDistribution": lambda p: d.TruncatedCauchy(0.0, p, low=-1.0, high=p),
     "TwoSidedTruncatedGamma": lambda p: d.TwoSidedTruncatedGamma(d.Gamma(2.0, p), 1.0, 3.0),
     "Uniform": lambda p: d.Uniform(0.0, p),
+    "VonMises": lambda p: d.VonMises(3.0, p),
     "Weibull": lambda p: d.Weibull(1.0, p),
     "Wishart": lambda p: d.Wishart(5.0, p * EYE),
     "WishartCholesky": lambda p: d.WishartCholesky(5.0, p * EYE),
@@ -108,16 +111,14 @@ EXCUSED = {
     "Distribution": "abstract",
     "ImproperUniform": "improper, and without parameters",
     "IntervalCensoredDistribution": "its values are pairs of observed limits",
-    "ProjectedNormal": "circular",
-    "SineBivariateVonMises": "circular",
-    "SineSkewed": "circular",
+    "ProjectedNormal": "NumPyro has no transform to a sphere, and asks for its reparametriser",
     "Unit": "the carrier of `factor`, with no values",
-    "VonMises": "circular",
 }
 NOTED = {name for name in CASES if "Hurdle" in name or "Censored" in name}
 # NumPyro draws this one only with TensorFlow Probability.
 UNDRAWABLE = set() if find_spec("tensorflow_probability") else {"GaussianCopulaBeta"}
-QUICK = ["Dirichlet", "Exponential", "HurdleGamma", "InverseGamma", "MixtureSameFamily", "Uniform"]
+QUICK = ["HurdleGamma", "InverseGamma", "Uniform", "VonMises"]
+CIRCULAR = {"SineBivariateVonMises", "SineSkewed", "VonMises"}
 
 
 def test_every_continuous_distribution_is_covered():
@@ -136,9 +137,11 @@ def is_discrete(kind):
         return False
 
 
-def reference(model, make):
+def reference(model, make, is_circular):
     @jax.jit
     def evaluate(position):
+        if is_circular:  # its position is the angle itself
+            return log_density(model, (), {}, position)[0], position["x"]
         x = d.biject_to(make(position.get("p", VALID)).support)(position["x"])
         return -potential_energy(model, (), {}, position), x
 
@@ -166,7 +169,8 @@ def test_a_distribution(name):
 
     for model in (with_parameter, alone):
         translation = translate(KEY, model)
-        sweep.assert_agreement(translation, reference(model, make))
+        sweep.assert_agreement(translation, reference(model, make, name in CIRCULAR))
+    assert bool(translation.angles) == (name in CIRCULAR)
     if name in NOTED:
         sweep.assert_noted(translation)
     else:

@@ -79,6 +79,7 @@ CASES = {
     "Truncated": lambda pm, p: dict(dist=pm.Laplace.dist(0, p), lower=-1, upper=p),
     "TruncatedNormal": lambda pm, p: dict(mu=0, sigma=p, lower=-1, upper=1),
     "Uniform": lambda pm, p: dict(lower=0, upper=p),
+    "VonMises": lambda pm, p: dict(mu=2.5, kappa=p),
     "Wald": lambda pm, p: dict(mu=1, lam=p),
     "Weibull": lambda pm, p: dict(alpha=p, beta=1),
     "ZeroSumNormal": lambda pm, p: dict(sigma=p, shape=3),
@@ -95,14 +96,13 @@ EXCUSED = {
     ),
     "PolyaGamma": "its density is a call to a C library, with no JAX form",
     "Simulator": "has no density",
-    "VonMises": "circular",
     "Wishart": "has no transform to symmetric matrices; PyMC says not to use it as a prior",
     "WishartBartlett": "a function that adds Normal and ChiSquared variables",
 }
 NOTED = {"CAR", "Censored", "HurdleGamma", "HurdleLogNormal", "ICAR"}
 # The integral of det(R) over 3 x 3 correlation matrices is 3 pi^2 / 16.
 LKJ_AT_IDENTITY = -np.log(3 * np.pi**2 / 16)
-QUICK = ["CAR", "Censored", "Gamma", "LKJCholeskyCov", "LKJCorr", "Uniform"]
+QUICK = ["Censored", "LKJCorr", "VonMises"]
 
 
 def test_every_continuous_distribution_is_covered():

@@ -19,6 +19,7 @@ from numpyro.infer.util import potential_energy
 from numpyro.primitives import Messenger
 
 from blackjax_mfm.base import HostArray
+from blackjax_mfm.interop.numpyro_model.angles import with_angles
 from blackjax_mfm.interop.numpyro_model.enumeration import marginal_density
 from blackjax_mfm.interop.numpyro_model.handlers import set_log_prob
 from blackjax_mfm.interop.numpyro_model.sites import UNROLLED, Model, Site, Trace, discrete
@@ -74,7 +75,8 @@ def discrete_sampler(
     def both_ways(key: PRNGKeyArray) -> tuple[Any, Any]:
         states = draw(key, example)
         held = density({name: _holding(states[name], shapes[name][-1]) for name in sites}, example)
-        return held, -potential_energy(substitute(model, states), (), {}, example)
+        given, rest = with_angles(substitute(model, states), trace, example)
+        return held, -potential_energy(given, (), {}, rest)
 
     _check_sum(sites, *jax.jit(jax.vmap(both_ways))(jax.random.split(key, CHECKED_DRAWS)))
     return draw

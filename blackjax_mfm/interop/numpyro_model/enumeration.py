@@ -3,9 +3,11 @@
 import numpy as np
 from numpyro.infer import util
 
-from blackjax_mfm.base import LogDensityFn
+from blackjax_mfm.base import LogDensityFn, Scalar
 from blackjax_mfm.checks import require
+from blackjax_mfm.interop.numpyro_model.angles import with_angles
 from blackjax_mfm.interop.numpyro_model.sites import Model, Site, Trace, discrete
+from blackjax_mfm.interop.translation import Variables
 
 
 def marginal_density(model: Model, trace: Trace) -> LogDensityFn:
@@ -14,7 +16,12 @@ def marginal_density(model: Model, trace: Trace) -> LogDensityFn:
         from numpyro.contrib.funsor import config_enumerate, enum
 
         model = enum(config_enumerate(model), -util._guess_max_plate_nesting(trace) - 1)
-    return lambda position: -util.potential_energy(model, (), {}, position, enum=enumerates)
+
+    def logdensity_fn(position: Variables) -> Scalar:
+        given, rest = with_angles(model, trace, position)
+        return -util.potential_energy(given, (), {}, rest, enum=enumerates)
+
+    return logdensity_fn
 
 
 def check_enumerable(trace: Trace) -> None:

@@ -6,8 +6,9 @@ from jaxtyping import PRNGKeyArray
 from numpyro import distributions as dist
 from numpyro import handlers
 
-from blackjax_mfm.base import Base
+from blackjax_mfm.base import Base, Scalar
 from blackjax_mfm.interop.numpyro_model import sites
+from blackjax_mfm.interop.numpyro_model.angles import angles, unwrapped
 from blackjax_mfm.interop.numpyro_model.enumeration import marginal_density
 from blackjax_mfm.interop.numpyro_model.handlers import Without
 from blackjax_mfm.interop.numpyro_model.sites import Model, Site, Trace
@@ -21,13 +22,24 @@ def prior(key: PRNGKeyArray, model: Model, trace: Trace) -> Base | None:
     if notes(trace) or any(map(_is_reweighted, latent.values())):
         return None
     continuous = latent.keys() - sites.discrete(trace).keys()
-    logdensity_fn = marginal_density(Without(model, trace.keys() - latent.keys()), trace)
+    # `CircularReparam` turns a prior into a factor and leaves a flat site, which is drawn as such.
+    flat, circular = unwrapped(trace), angles(trace)
+    log_volume = np.log(2 * np.pi) * sum(np.size(site["value"]) for site in flat.values())
+    unscaled = marginal_density(Without(model, trace.keys() - latent.keys()), trace)
+
+    def logdensity_fn(position: Variables) -> Scalar:
+        return unscaled(position) - float(log_volume)
 
     def sample_fn(key: PRNGKeyArray) -> Variables:
-        drawn = handlers.trace(handlers.seed(model, key)).get_trace()
+        turns = {}
+        for name, site in flat.items():
+            key, own = jax.random.split(key)
+            turns[name] = jax.random.uniform(own, site["value"].shape, float, -np.pi, np.pi)
+        drawn = handlers.trace(handlers.seed(handlers.substitute(model, turns), key)).get_trace()
         return {
-            k: dist.biject_to(drawn[k]["fn"].support).inv(drawn[k]["value"]) for k in continuous
-        }
+            k: dist.biject_to(drawn[k]["fn"].support).inv(drawn[k]["value"])
+            for k in continuous - circular.keys()
+        } | {k: drawn[k]["value"] for k in circular}
 
     try:
         draws = jax.jit(jax.vmap(sample_fn))(jax.random.split(key, TRIAL_DRAWS))

@@ -11,6 +11,7 @@ from numpyro.infer import init_to_uniform, util
 
 from blackjax_mfm.base import HostArray, numpy_rng
 from blackjax_mfm.interop.numpyro_model import prior, sites
+from blackjax_mfm.interop.numpyro_model.angles import angles, with_angles
 from blackjax_mfm.interop.numpyro_model.dimensions import dimensions, full_shape
 from blackjax_mfm.interop.numpyro_model.discrete_draws import discrete_sampler
 from blackjax_mfm.interop.numpyro_model.enumeration import check_enumerable, marginal_density
@@ -39,8 +40,8 @@ def translate(key: PRNGKeyArray, model: Model) -> Translation:
     def postprocess(key: PRNGKeyArray, position: Variables) -> Variables:
         # Always a replay: any support may depend on other sites.
         drawn = draw_discrete(key, position)
-        given = handlers.substitute(model, drawn)
-        return util.constrain_fn(given, (), {}, position, return_deterministic=True) | drawn
+        given, rest = with_angles(handlers.substitute(model, drawn), trace, position)
+        return position | util.constrain_fn(given, (), {}, rest, return_deterministic=True) | drawn
 
     def log_likelihood(position: Variables, values: Variables) -> Variables:
         given = handlers.substitute(model, {name: values[name] for name in latent})
@@ -59,6 +60,7 @@ def translate(key: PRNGKeyArray, model: Model) -> Translation:
         },
         labels={"dims": dims},
         notes=prior.notes(trace),
+        angles=angles(trace),
     )
 
 

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_observations
 
 from blackjax_mfm.base import Base, Scalar, numpy_rng
+from blackjax_mfm.interop.pymc_model.angles import angles, repetition_notes
 from blackjax_mfm.interop.pymc_model.constants import constant_notes, correction
 from blackjax_mfm.interop.pymc_model.graphs import to_jax, uncompiled
 from blackjax_mfm.interop.pymc_model.prior import prior, transform_notes
@@ -28,7 +29,7 @@ def translate(key: PRNGKeyArray, model: Any) -> Translation:
                 graphs[i] += np.asarray(offset, graphs[i].dtype)
         terms, report = to_jax(model, graphs), to_jax(model, outputs)
         guess = model.initial_point(int(rng.integers(2**30)))
-    notes = constant_notes(model) + transform_notes(key, model)
+    notes = constant_notes(model) + transform_notes(key, model) + repetition_notes(model)
 
     def logdensity_fn(position: Variables) -> Scalar:
         return _total(terms(position))
@@ -53,6 +54,7 @@ def translate(key: PRNGKeyArray, model: Any) -> Translation:
         observed={name: np.array(data) for name, data in find_observations(model).items()},
         labels={"coords": coords, "dims": dims},
         notes=notes,
+        angles=angles(model),
     )
 
 
