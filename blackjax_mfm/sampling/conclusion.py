@@ -11,8 +11,9 @@ from blackjax_mfm.problem import constrain_all
 from blackjax_mfm.runtime import Deferred
 from blackjax_mfm.sampling.audit import audit
 from blackjax_mfm.sampling.draws import Step
-from blackjax_mfm.sampling.mode_table import label_draws, periods_of
+from blackjax_mfm.sampling.mode_table import periods_of
 from blackjax_mfm.sampling.result import Result
+from blackjax_mfm.sampling.valleys import label_draws, ways_between
 
 
 def conclude(
@@ -20,6 +21,12 @@ def conclude(
 ) -> Result:
     """The checks see the `survey`, which is of the whole ensemble; the user gets what is `kept`."""
     measurements, modes = audit(warmup, job, survey)
+    modes, evaluate = modes.select(modes.is_heavy).astype(float), job.evaluator()
+    ways = ways_between(modes, evaluate)
+    measurements = measurements._replace(
+        logdensity_evaluations=measurements.logdensity_evaluations + evaluate.count,
+        gradient_evaluations=measurements.gradient_evaluations + evaluate.count,
+    )
     stats = {name: values for name, values in kept._asdict().items() if values is not None}
     coordinates, space = stats.pop("coordinates"), job.space
     flat, log_dets = constrain_all(space, coordinates)
@@ -34,6 +41,6 @@ def conclude(
         _measurements=measurements,
         _positions=samples,
         _parameters=parameters,
-        _mode_labels=Deferred(partial(label_draws, modes, coordinates)),
+        _mode_labels=Deferred(partial(label_draws, modes, ways, coordinates, kept.logdensity)),
         _periods=periods_of(space),
     )

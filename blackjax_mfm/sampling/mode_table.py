@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from blackjax_mfm.base import HostArray
-from blackjax_mfm.exploration import Modes
 from blackjax_mfm.problem import Space
 
 MOST_ROWS = 1024  # past this, the lightest modes are one row
@@ -26,17 +25,6 @@ class ModeTable(NamedTuple):
     means: PyTree
     labels: Int[np.ndarray, "chain draw"]
     has_rest: bool
-
-
-def label_draws(modes: Modes, coordinates: HostArray) -> Int[np.ndarray, "chain draw"]:
-    """The listed mode of each draw. Among too many to list, one that is in none of them has -1."""
-    if not modes.size:
-        return np.full(coordinates.shape[:2], -1)
-    modes = modes.astype(float)
-    owners, is_within = modes.select(modes.is_heavy).owners(
-        coordinates.reshape(-1, coordinates.shape[2])
-    )
-    return np.where(is_within | modes.complete, owners, -1).reshape(coordinates.shape[:2])
 
 
 def mode_table(

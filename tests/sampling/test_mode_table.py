@@ -103,7 +103,8 @@ def test_one_chain(two_modes):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::blackjax_mfm.MFMWarning")
 def test_the_paper_preset_labels_its_draws(two_modes):
-    options = {"preset": "paper", "num_steps": 12, "num_samples": 8, "field_width": 8}
+    options = {"preset": "paper", "num_steps": 12, "num_samples": 8, "num_chains": 32}
+    options |= {"field": "closed_form", "field_width": 8, "solver": bm.flows.FixedSteps(2)}
     result = bm.sample(KEY, two_modes.logdensity_fn, np.zeros(2), **options)
     sides = np.sign(result.modes.means[:, 0])[result.modes.labels]
     is_clear = np.abs(result.samples[..., 0]) > 3
