@@ -37,6 +37,7 @@ def assert_log_likelihood(data, result):
     np.testing.assert_allclose(data.log_likelihood["counts"], exact)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_numpyro():
     import numpyro

@@ -29,6 +29,7 @@ def assert_means(values, exact):
     assert np.abs(z_scores(values, exact)).max() < 4.5
 
 
+@pytest.mark.slow
 def test_a_support_follows_the_site_it_depends_on():
     def model():
         a = sample("a", dist.LogNormal())
@@ -94,6 +95,7 @@ def assert_joint(states, log_joint, num_sites):
     return logsumexp(exact)
 
 
+@pytest.mark.slow
 def test_discrete_sites_are_summed_out_and_drawn_jointly():
     data, chance = np.array([0.1, 1.2]), np.array([0.2, 0.7])
 
