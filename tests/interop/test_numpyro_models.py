@@ -29,6 +29,7 @@ def assert_means(values, exact):
     assert np.abs(z_scores(values, exact)).max() < 4.5
 
 
+@pytest.mark.slow
 def test_a_support_follows_the_site_it_depends_on():
     def model():
         a = sample("a", dist.LogNormal())
@@ -94,6 +95,7 @@ def assert_joint(states, log_joint, num_sites):
     return logsumexp(exact)
 
 
+@pytest.mark.slow
 def test_discrete_sites_are_summed_out_and_drawn_jointly():
     data, chance = np.array([0.1, 1.2]), np.array([0.2, 0.7])
 
@@ -138,7 +140,8 @@ def markov_model(data, chance, history=1, reverse=False):
     return model
 
 
-@pytest.mark.parametrize("history", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("history", [1, 2])
+@pytest.mark.slow
 def test_a_hidden_markov_chain_is_drawn_jointly(history):
     data, chance = np.array([0.1, 1.2, 0.4, -0.3, 0.9, 0.5]), np.array([0.3, 0.7])
 
@@ -154,6 +157,7 @@ def test_a_hidden_markov_chain_is_drawn_jointly(history):
     )
 
 
+@pytest.mark.slow
 def test_chains_in_a_plate_under_a_shared_switch_are_drawn_jointly_in_float32():
     data, chance = np.array([[0.1, 1.2], [0.4, -0.3], [0.9, 0.5]]), np.array([0.3, 0.7])
 
@@ -195,7 +199,9 @@ def reduced_value():
     sample("y", dist.Normal(m + z.sum()), obs=2.0)
 
 
-@pytest.mark.parametrize("model", [switch_outside_a_chain, reduced_value])
+@pytest.mark.parametrize(
+    "model", [pytest.param(switch_outside_a_chain, marks=pytest.mark.slow), reduced_value]
+)
 def test_a_wrong_enumeration_is_refused(model):
     with pytest.raises(ValueError, match="sum over the discrete sites .*'z' is not this model's"):
         translate(KEY, model)
