@@ -12,6 +12,7 @@ from blackjax_mfm.kernels import flow_pcn as _pcn
 from blackjax_mfm.kernels import flow_rwmh as _rwmh
 from blackjax_mfm.kernels import flow_tempered as _tempered
 from blackjax_mfm.kernels import mfm as _mfm
+from blackjax_mfm.problem import from_numpy
 from blackjax_mfm.sampling import Result, check, sample
 
 __version__ = "0.1.0"
@@ -39,6 +40,7 @@ __all__ = [
     "flow_rwmh",
     "flow_tempered",
     "flows",
+    "from_numpy",
     "interop",
     "mfm",
     "plots",

@@ -13,6 +13,7 @@ SECOND = 4e7  # roughly, for the default 256 chains on one core
 _ELEMENT = 50  # an array element's way through a few passes, some with exponentials
 _STEP = 10_000  # random numbers and bookkeeping
 _OPAQUE_DENSITY = 100_000  # at least, where loops or callbacks hide the work
+_COSTLY_DENSITY = 1_000_000  # at least, for Python code: ladders are then at their shortest
 _STAGES = 4  # evaluations of the field in a solver step
 _NARROW = 0.25  # a float32 weight, in products wide enough to fill the registers
 _GRADIENT = 6  # an update on one point, in evaluations of the field
@@ -21,6 +22,7 @@ _GRADIENT = 6  # an update on one point, in evaluations of the field
 def of_density(density: FlatDensity) -> float:
     program = density.value
     cost = _ELEMENT * program.code.largest_array + sum(np.size(x) for x in program.data)
+    cost = max(cost, _COSTLY_DENSITY * program.code.is_costly)
     is_plain = program.code.is_cheap and not program.code.may_raise
     return float(cost if is_plain else max(cost, _OPAQUE_DENSITY))
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from blackjax_mfm.adaptation import ladders
+from blackjax_mfm.adaptation import ladders, thrift
 from blackjax_mfm.adaptation.algorithm import unrecorded_step
 from blackjax_mfm.adaptation.job import Job
 from blackjax_mfm.adaptation.moves import flow_mixing
@@ -33,6 +33,8 @@ def choose_flow(run: Warmup, job: Job) -> Warmup:
 
 
 def settle(run: Warmup, job: Job) -> Warmup:
+    if thrift.has_good_flow(run, job):
+        return thrift.settle_lightly(run, job)
     left, rates = 1.0, list[float]()
     while left > _UNSETTLED and len(rates) < _MOST_STEPS:
         before, run = run.state.chains.position, unrecorded_step(run, job)

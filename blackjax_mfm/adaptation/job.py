@@ -15,6 +15,7 @@ from blackjax_mfm.checks import check_count
 from blackjax_mfm.exploration import DrawPrior
 from blackjax_mfm.problem import (
     FlatDensity,
+    Meter,
     ModelPrior,
     Problem,
     Space,
@@ -40,6 +41,7 @@ class Job(Problem):
         options: Options,
         num_steps: int | None = None,
         space: Space | None = None,
+        meter: Meter | None = None,
     ) -> "Job":
         if num_steps is not None:
             check_count("num_steps", num_steps)
@@ -60,6 +62,7 @@ class Job(Problem):
             needs_curvature=options.field == "score",
             batch_size=options.batch_size,
             mesh=options.mesh,
+            meter=meter,
         )
         return cls(**vars(problem), options=options, num_steps=num_steps)
 

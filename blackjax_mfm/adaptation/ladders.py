@@ -17,7 +17,7 @@ from blackjax_mfm.adaptation.state import Phase, State, Warmup
 from blackjax_mfm.base import Flag, HostArray, Key, Points, host_key, numpy_rng
 from blackjax_mfm.flows import Flow
 from blackjax_mfm.kernels import Ladder, Passage, walk
-from blackjax_mfm.problem import FlatDensity, evaluate_batch, with_guards
+from blackjax_mfm.problem import FlatDensity, counted, evaluate_batch, with_guards
 from blackjax_mfm.runtime import Placement, Runner, Traced, effort
 
 # Mixing is the share of a chain's memory that one move wipes out.
@@ -170,6 +170,12 @@ def one_way(
     return np.asarray(ends.log_weight, float), float(ends.step_acceptance_rate.mean())
 
 
+def _walk_price(*args: Any) -> int:
+    *_, ladder, legs, positions = args
+    return len(positions) * (int(ladder[0]) * int(legs.sum()) + 1)
+
+
+@counted(_walk_price, with_gradients=False)
 @effort("high", calls_density=True)
 def _walks(
     key: PRNGKeyArray,

@@ -29,7 +29,7 @@ from blackjax_mfm.kernels import (
     reference_move,
     run_local_steps,
 )
-from blackjax_mfm.problem import Differentiable, evaluate_batch, with_guards
+from blackjax_mfm.problem import Differentiable, counted, evaluate_batch, with_guards
 from blackjax_mfm.runtime import Placement, Traced, effort
 
 _STAGE_STEPS = 8, 16  # local steps at each temperature; MALA slows as the cube root of dim
@@ -52,6 +52,7 @@ def move_locally(state: State, turn: Turn, *, acceptance: float, count: int = 0)
     # While tempering there are no flow moves, so local steps do all the mixing.
     stage_steps = int(np.clip(4 * state.space.dim ** (1 / 3), *_STAGE_STEPS))
     steps = steps + (stage_steps - steps).clip(min=0) * Phase.TEMPERING.is_current(state)
+    steps = _fewer(steps, state, turn) if turn.job.meter.is_thrifty else steps
     steps = steps.clip(max=count) if count else steps
     chains, info = local_moves(replace(state, tuning=tuning._replace(num_local_steps=steps)), turn)
     rate = info.acceptance_rate.mean()
@@ -60,6 +61,15 @@ def move_locally(state: State, turn: Turn, *, acceptance: float, count: int = 0)
         tuning = tuning._replace(step_size=step_size.clip(1e-30, 1e30))
     state = replace(state, chains=chains, tuning=tuning)
     return state.reporting(info.gradient_evaluations.sum(), local_acceptance_rate=rate)
+
+
+def _fewer(steps: Any, state: State, turn: Turn) -> Any:
+    """Half as many while tempering, and then one for as long as whole flow moves succeed."""
+    if turn.job.options.num_local_steps:
+        return steps
+    is_tempering = Phase.TEMPERING.is_current(state)
+    is_carried = ~is_tempering & (state.tuning.flow_step_size == 1)
+    return steps - steps // 2 * is_tempering - (steps - 1) * is_carried
 
 
 def move_by_flow(state: State, turn: Turn) -> State:
@@ -118,6 +128,10 @@ def _run(program: Callable[..., Any], state: State, turn: Turn, kernel: Any, *re
     return runner.run(program, *arguments, kernel, *rest)
 
 
+@counted(
+    lambda key, chains, density, tuning, *_: len(chains.position) * tuning.num_local_steps,
+    actual=lambda result: result[1].gradient_evaluations.sum(),
+)
 @effort("medium", calls_density=True)
 def _local_moves(
     key: PRNGKeyArray,
@@ -137,6 +151,7 @@ def _local_moves(
     )
 
 
+@counted(lambda key, chains, *_: len(chains.position))
 @effort("high", calls_density=True)
 def _flow_moves(
     key: PRNGKeyArray,

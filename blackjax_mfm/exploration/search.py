@@ -16,6 +16,7 @@ _HOME_ROUNDS, _SCOUT_ROUNDS = 50, 60
 _SCOUTS, _FEWEST_SCOUTS, _TRIES = 768, 48, 2**16  # in a wave, on a cheap density
 _SCOUT_VALUES, _TRY_VALUES = 2**15, 2**20  # scouts, and tries, times dimensions
 _CHEAP_WORK, _THRIFT = 200, 0.2  # waves shrink as this power of the work of an evaluation
+_LEAN_SCOUTS, _LEAN_TRIES = 96, 1024  # where evaluations are counted; tries are for each dimension
 _SCOUTS_AN_ASCENT, _FEWEST_ASCENTS = 8, 48  # an ascent costs about as much as eight climbs
 _BASES = 4  # the heaviest new modes of a wave are tested for a wider base
 _NOTABLE = 0.02  # share of the mass: a wave that adds more is a discovery
@@ -40,6 +41,9 @@ class Search:
         thrift = min(_CHEAP_WORK / max(evaluate.density.value.code.work, 1), 1) ** _THRIFT
         self.num_scouts = int(max(min(_SCOUTS * thrift, _SCOUT_VALUES // dim), _FEWEST_SCOUTS))
         self.num_tries = int(min(_TRIES * thrift, _TRY_VALUES // dim))
+        if evaluate.is_thrifty:
+            self.num_scouts = min(self.num_scouts, _LEAN_SCOUTS)
+            self.num_tries = min(self.num_tries, _LEAN_TRIES * dim)
         self.summits = starts[:0]  # the tall ones of the latest wave
         is_fresh = known is None or not known.size
         if known is None or is_fresh:

@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from blackjax_mfm.base import Scalar
+from blackjax_mfm.problem.black_box import Answers, Question
+from blackjax_mfm.problem.meter import Meter
 
 _HOSTS: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()
 _HANDLES = itertools.count()
@@ -22,9 +24,12 @@ class Host:
     Whoever runs the density keeps this alive, unless it `is_pinned`: then the programs do.
     """
 
-    def __init__(self, is_pinned: bool = False) -> None:
+    def __init__(self, is_pinned: bool = False, meter: Meter | None = None) -> None:
         self.handle = np.int32(next(_HANDLES))
         self.functions: list[Callable[..., Sequence[Any]]] = []
+        self.questions: list[Question] = []
+        self.meter = meter or Meter()
+        self.answers = Answers(self.meter)
         self.num_raised = self.num_without_gradient = 0
         self.is_pinned = is_pinned
         _HOSTS[int(self.handle)] = self
@@ -40,6 +45,13 @@ class Host:
         *outputs, raised = jax.pure_callback(dispatch, shapes, handle, *args, vmap_method=method)
         return outputs, raised
 
+    def ask(self, handle: Array, words: Array, params: dict[str, Any]) -> list[Any]:
+        """The same for a call of `from_numpy`, which is counted, and whose errors end the run."""
+        self.questions.append(params["callback"].callback_func)
+        shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in params["result_avals"]]
+        relay = Relay(len(self.questions) - 1, self._pin)
+        return jax.pure_callback(relay, shapes, handle, words, vmap_method="broadcast_all")
+
     def zero_if(self, handle: Array, raised: Bool[Array, ""], value: Scalar) -> Scalar:
         """NaN, which is zero density, in place of the log density at a point that raised."""
         count = _Count(self._pin)
@@ -52,6 +64,16 @@ class Host:
 
 def _host_of(handle: Any) -> Host:
     return _HOSTS[np.asarray(handle).item(0)]
+
+
+@dataclass(frozen=True)
+class Relay:
+    index: int
+    pin: Host | None = field(repr=False)
+
+    def __call__(self, handle: Any, words: Any) -> list[Any]:
+        host = _host_of(handle)
+        return [host.answers.to(host.questions[self.index], words)]
 
 
 @dataclass(frozen=True)

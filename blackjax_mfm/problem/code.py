@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend import core
 from jax.sharding import Mesh, NamedSharding
 
-from blackjax_mfm.problem.callbacks import Host
+from blackjax_mfm.problem.callbacks import Host, Relay
 from blackjax_mfm.problem.replay import Replay, uses
 
 _CHEAP_ELEMENTS = 256  # in any array of a density that is not worth optimising
@@ -29,6 +29,7 @@ _SPECIAL = {
     "lgamma",
 }
 _SPECIAL_WORK, _PRODUCT_WORK, _CALLBACK_WORK = 10, 0.25, 1e6  # each, in additions
+_COSTLY_WORK = 1e7  # some milliseconds, beside which the sampler's own work is nothing
 _TURNS = 30  # a guess, for a loop of unknown length
 # Replayed code is never differentiated by these rules, and each trace makes them anew.
 _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
@@ -56,6 +57,15 @@ class Code:
     def work(self) -> float:
         """Roughly, additions for one evaluation. Unlike a timing, it is the same in every run."""
         return _work(self.jaxpr)
+
+    @functools.cached_property
+    def is_black_box(self) -> bool:
+        """Whether it calls a function from `from_numpy`."""
+        return any(isinstance(getattr(x, "callback_func", None), Relay) for x in self.tokens)
+
+    @property
+    def is_costly(self) -> bool:
+        return self.is_black_box or self.work > _COSTLY_WORK
 
     @functools.cached_property
     def is_cheap(self) -> bool:

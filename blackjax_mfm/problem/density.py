@@ -49,6 +49,11 @@ class FlatDensity(eqx.Module):
             if gradient != "finite":
                 value = core.jaxpr_as_fun(jaxprs[0])
                 jaxprs[1], mode = traced_gradient(lambda x: value(x)[0], point, gradient, name)
+            if needs_curvature and Program.of(jaxprs[0], host, place).code.is_black_box:
+                raise ValueError(
+                    'field="score", which preset="paper" uses, needs second derivatives, and '
+                    'from_numpy has none. Pass field="steered".'
+                )
             if needs_curvature and jaxprs[1]:
                 jaxprs[2] = jax.make_jaxpr(functools.partial(_curvature, jaxprs[1]))(point, point)
         first, second, third = (jaxpr and Program.of(jaxpr, host, place) for jaxpr in jaxprs)

@@ -1,7 +1,7 @@
 """Values and gradients at any number of points, for code on the host."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -10,9 +10,11 @@ from jaxtyping import Array, Float
 from blackjax_mfm.base import HostArray, Points, namespace
 from blackjax_mfm.problem.callbacks import Host
 from blackjax_mfm.problem.density import FlatDensity
+from blackjax_mfm.problem.meter import counted
 from blackjax_mfm.runtime import Eager, Placement, effort
 
 SMALL_BATCH = 32  # for the rows that a large batch leaves over
+_LEAN_BATCH = 4  # the same, where padding costs more than calls do
 
 Evaluated = tuple[Float[Array, " points"], Points]  # values and gradients
 
@@ -34,6 +36,7 @@ class Evaluator:
         self.large_batch = large_batch  # the ensemble's size, which is compiled in any case
         self.host = host
         self.count = 0
+        self.is_thrifty = bool(host.meter.is_thrifty)
 
     def raw(self, points: HostArray) -> tuple[HostArray, HostArray]:
         values, gradients = self._batched(evaluate_batch, points)
@@ -41,7 +44,8 @@ class Evaluator:
 
     def values(self, points: HostArray) -> HostArray:
         """Without gradients, unless they cost less than another program, or than its padding."""
-        if self.density.value.code.is_cheap or 3 * len(points) < self.large_batch:
+        is_free = self.density.value.code.is_cheap or 3 * len(points) < self.large_batch
+        if is_free and not self.is_thrifty:
             return self(points)[0]
         before, (values,) = self.count, self._batched(_values_batch, points)
         self.host.num_without_gradient += self.count - before
@@ -53,6 +57,9 @@ class Evaluator:
         typed = points.astype(self.density.space.dtype)
         num_large, rest = divmod(len(typed), self.large_batch)
         small = SMALL_BATCH if program is evaluate_batch else self.large_batch
+        if self.is_thrifty:
+            # A black box is not called for padding, and its pool wants whole batches.
+            small = self.large_batch if self.host.meter.counts_calls else _LEAN_BATCH
         sizes = [self.large_batch] * num_large + [small] * -(-rest // small)
         padded = np.concatenate([typed, typed[-1:].repeat(-rest % small, 0)])
         batches = np.split(padded, np.cumsum(sizes[:-1], dtype=int))
@@ -62,15 +69,41 @@ class Evaluator:
 
     def __call__(self, points: HostArray) -> tuple[HostArray, HostArray]:
         """Zero density wherever the value is not finite, as in the kernels."""
+        if self.is_thrifty:
+            return cast(tuple[HostArray, HostArray], _OnDemand(self, points.copy()))
         return with_guards(*self.raw(points))
 
 
+class _OnDemand:
+    """Values and gradients as a pair. A caller that takes only `[0]` pays for no gradient."""
+
+    def __init__(self, evaluate: Evaluator, points: HostArray) -> None:
+        self.evaluate, self.points = evaluate, points
+        self.parts: tuple[HostArray, ...] = ()
+
+    def __iter__(self) -> Iterator[HostArray]:
+        if len(self.parts) < 2:
+            self.parts = with_guards(*self.evaluate.raw(self.points))
+        return iter(self.parts)
+
+    def __getitem__(self, index: int) -> HostArray:
+        if index != 0:
+            return tuple(self)[index]
+        self.parts = self.parts or (self.evaluate.values(self.points),)
+        return self.parts[0]
+
+
+jax.tree_util.register_pytree_node(_OnDemand, lambda x: (tuple(x), None), lambda _, x: tuple(x))
+
+
+@counted(lambda density, _, points: len(points))
 @effort("medium", calls_density=True)
 def evaluate_batch(density: FlatDensity, placement: Placement, points: Points) -> Evaluated:
     """Other programs take these results, so that a large density compiles in few of them."""
     return placement.map(jax.value_and_grad(density), points)
 
 
+@counted(lambda density, _, points: len(points), with_gradients=False)
 @effort("medium", calls_density=True)
 def _values_batch(density: FlatDensity, placement: Placement, points: Points) -> tuple[Any]:
     return (placement.map(density, points),)

@@ -13,6 +13,7 @@ from blackjax_mfm.problem.callbacks import Host
 from blackjax_mfm.problem.density import FlatDensity
 from blackjax_mfm.problem.evaluator import SMALL_BATCH, Evaluator
 from blackjax_mfm.problem.gradients import Gradient
+from blackjax_mfm.problem.meter import Meter, Metered
 from blackjax_mfm.problem.positions import constrain_all, start_name, unconstrain_all
 from blackjax_mfm.problem.space import Space
 from blackjax_mfm.runtime import Eager, Placement
@@ -44,9 +45,11 @@ class Problem:
         needs_curvature: bool,
         batch_size: int | None,
         mesh: Mesh | None,
+        meter: Meter | None = None,
     ) -> "Problem":
-        host = Host()
+        host = Host(meter=meter)
         own = FlatDensity.of(logdensity_fn, space, host, gradient, needs_curvature=needs_curvature)
+        _set_up_meter(host, own)
         batch_size = batch_size or own.affordable_batch * (1 if mesh is None else mesh.size)
         fits_whole = batch_size >= max(ensemble_size, SMALL_BATCH)
         placement, base_density = Placement.over(mesh, None if fits_whole else batch_size), None
@@ -68,7 +71,12 @@ class Problem:
     @property
     def eager(self) -> Eager:
         is_small = self.ensemble_size <= _SMALL_ENSEMBLE and self.space.dim <= _SMALL_DIM
-        return Eager(self.placement.mesh, is_small, self.density.value.code.is_cheap)
+        settings = self.placement.mesh, is_small, self.density.value.code.is_cheap
+        return Metered(*settings, self.meter) if self.meter.is_on else Eager(*settings)
+
+    @property
+    def meter(self) -> Meter:
+        return self.host.meter
 
     def without_mesh(self) -> Self:
         placement = Placement(None, self.placement.batch_size)
@@ -87,6 +95,17 @@ class Problem:
 
     def evaluator(self) -> Evaluator:
         return Evaluator(self.density, self.placement, self.eager, self.ensemble_size, self.host)
+
+
+def _set_up_meter(host: Host, density: FlatDensity) -> None:
+    meter, code, bounds = host.meter, density.value.code, density.space.bounds
+    if meter.is_thrifty is None:
+        meter.is_thrifty = code.is_costly
+    meter.counts_calls = code.is_black_box
+    meter.is_on |= meter.is_thrifty or meter.counts_calls
+    meter.gradient_price = 2 * density.space.dim + 1 if density.with_gradient is None else 1
+    if bounds is not None:
+        host.answers.bounds = np.array([bounds.lower, bounds.upper], float)
 
 
 def _check_density(problem: Problem) -> None:

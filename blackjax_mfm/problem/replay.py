@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array
 
+from blackjax_mfm.problem.black_box import Question
 from blackjax_mfm.problem.callbacks import Host
 
 Replayed = tuple[list[Any], Any]  # the results, and whether the code would have raised
@@ -113,6 +114,8 @@ class Replay:
         return self(params["jaxprs"].solve, [*consts, *vectors], raised)
 
     def _pure_callback_rule(self, params: dict[str, Any], args: list[Any], raised: Any) -> Replayed:
+        if isinstance(getattr(params["callback"], "callback_func", None), Question):
+            return self.host.ask(self.handle, args[0], params), raised
         self.may_raise = True
         results, fails = self.host.call(self.handle, args, params)
         return results, raised | fails

@@ -2,23 +2,32 @@
 
 import os
 import warnings
+from dataclasses import replace
 from typing import Any
 
 from jaxtyping import PRNGKeyArray, PyTree
 
-from blackjax_mfm.adaptation import Job, advance, begin, parameters_of, resolve
+from blackjax_mfm.adaptation import Job, advance, begin, parameters_of, resolve, with_lean_defaults
 from blackjax_mfm.base import LogDensityFn, MFMWarning
-from blackjax_mfm.checks import check_count, check_key
-from blackjax_mfm.problem import space_of
+from blackjax_mfm.checks import check_count, check_key, check_positive
+from blackjax_mfm.problem import Meter, OutOfBudget, now, space_of
 from blackjax_mfm.runtime import Deferred, own_settings, sparing_blas
 from blackjax_mfm.sampling import evidence
-from blackjax_mfm.sampling.checkpoint import Checkpoint
+from blackjax_mfm.sampling.budget import Budget, draws_so_far, no_checks
+from blackjax_mfm.sampling.checkpoint import Checkpoint, resume_meter
 from blackjax_mfm.sampling.conclusion import conclude
 from blackjax_mfm.sampling.draws import SURVEY_STEPS, Run, draw, stack, whole_ensemble_steps
+from blackjax_mfm.sampling.goal import FEWEST_DRAWS, Goal
 from blackjax_mfm.sampling.progress import Progress
 from blackjax_mfm.sampling.result import Result
 
 MAX_OUTPUT_VALUES = 2**29  # 2 GiB in float32
+_NUM_SAMPLES = 100
+_DRAWS_AN_EFFECTIVE, _LEAST_PATIENCE = 100, 1000  # chains that mix slower may never reach min_ess
+_OWN_OPTIONS = (
+    *("num_samples", "num_steps", "progress", "checkpoint"),
+    *("min_ess", "max_evaluations", "max_seconds"),
+)
 
 
 @own_settings()
@@ -28,7 +37,10 @@ def sample(
     position: PyTree,
     *,
     num_chains: int | None = None,
-    num_samples: int = 100,
+    num_samples: int | None = None,
+    min_ess: float | None = None,
+    max_evaluations: int | None = None,
+    max_seconds: float | None = None,
     bounds: tuple[PyTree, PyTree] | None = None,
     periodic: PyTree = None,
     progress: bool = True,
@@ -36,59 +48,88 @@ def sample(
     num_steps: int | None = None,
     **options: Any,
 ) -> Result:
-    """Adapt, then take `num_samples` draws from each of `num_chains` (256) frozen chains.
+    """Adapt, then take `num_samples` (100) draws from each of `num_chains` (256) frozen chains.
 
     `position` is any pytree of floats at which the density is finite. `bounds` is a pair
     `(lower, upper)` of pytrees like it, infinite where open, and `periodic` marks the
     parameters that wrap round theirs. With `checkpoint`, the run is saved
     as it goes, and the same call resumes it, or extends it if `num_samples` has grown.
+    With `min_ess`, it draws until the slowest parameter and mode indicator have that many
+    effective draws. It stops within `max_evaluations` and `max_seconds`, warning if that is early.
     `num_steps` and the other options are those of `adaptation`; docs/api.md lists them.
     """
     check_key(key)
-    check_count("num_samples", num_samples)
-    own = ("num_samples", "num_steps", "progress", "checkpoint")
-    settings = resolve(
-        options | {"num_chains": num_chains, "bounds": bounds, "periodic": periodic}, own
-    )
-    _check_output_size(settings.num_chains, num_samples, space_of(position).dim)
-    job = Job.of(logdensity_fn, position, settings, num_steps)
-    store = None if checkpoint is None else Checkpoint(checkpoint, key, job)
+    budget = Budget(max_evaluations, max_seconds, now())
+    given = options | {"num_chains": num_chains, "bounds": bounds, "periodic": periodic}
+    settings, dim = resolve(given, _OWN_OPTIONS), space_of(position).dim
+    if min_ess is not None:
+        check_positive("min_ess", min_ess)
+    if num_samples is None and min_ess is None:
+        num_samples = _NUM_SAMPLES
+    if num_samples is not None:
+        check_count("num_samples", num_samples)
+        _check_output_size(settings.num_chains, num_samples, dim)
 
-    with sparing_blas(job.space.dim):
-        run = _run(key, job, max(num_samples, SURVEY_STEPS), store, progress)
-        result = _conclude(run, job.at(run.warmup.state.space), num_samples)
+    is_counting = budget.is_given or min_ess is not None
+    meter = Meter(is_on=is_counting, is_thrifty=is_counting or None)
+    resume_meter(checkpoint, meter)
+    budget.impose(meter)
+    try:
+        job = Job.of(logdensity_fn, position, settings, num_steps, meter=meter)
+        job = with_lean_defaults(job, given)
+        budget.check_can_be_kept(job)
+        goal = Goal(job.options.num_chains, num_samples or _most_samples(job, min_ess), min_ess)
+        store = None if checkpoint is None else Checkpoint(checkpoint, key, job)
+        with sparing_blas(dim):
+            result = _sample(key, job, goal, budget, store, Progress(progress, goal, meter))
+    except OutOfBudget as cut:
+        raise budget.too_small(cut, meter) from None
     for message in result.warnings:
         warnings.warn(message, MFMWarning, stacklevel=3)
     return result
 
 
-def _run(
-    key: PRNGKeyArray,
-    job: Job,
-    total: int,
-    store: Checkpoint | None,
-    progress: bool,
-) -> Run:
-    run, bar = store.load() if store else None, Progress(progress, total)
+def _sample(
+    key: PRNGKeyArray, job: Job, goal: Goal, budget: Budget, store: Checkpoint | None, bar: Progress
+) -> Result:
+    run, cut = None, None
     try:
-        run = run or Run(begin(key, job))
+        run = (store.load() if store else None) or Run(begin(key, job))
         job = job.at(run.warmup.state.space)
-        while len(run.steps) < total:
-            if store:
-                store.save_if_due(run)
-            if run.warmup.is_done:
-                run = draw(run, job)
-            else:
-                run = Run(advance(run.warmup, job))
-                if run.warmup.is_done:
-                    evidence.rehearse(job)
-            bar.show(run)
+        budget.impose(job.meter, spare_checks=True)
+        try:
+            while not goal.is_met(run):
+                if store:
+                    store.save_if_due(run)
+                run = _step(run, job)
+                bar.show(run)
+        except OutOfBudget as error:
+            cut = error
+        bar.close()
+        if store:
+            store.save(run)
+        budget.impose(job.meter)
+        return _conclude(run, job, goal, budget, cut)
     finally:
         # `run` is replaced whole, so after Ctrl-C or an error it is still a finished step.
         bar.close()
         if store and run:
             store.save(run)
-    return run._replace(steps=run.steps[:total])
+
+
+def _step(run: Run, job: Job) -> Run:
+    if run.warmup.is_done:
+        return draw(run, job)
+    run = Run(advance(run.warmup, job))
+    if run.warmup.is_done:
+        evidence.rehearse(job)
+    return run
+
+
+def _most_samples(job: Job, min_ess: Any) -> int:
+    num_chains = job.options.num_chains
+    patience = max(int(_DRAWS_AN_EFFECTIVE * min_ess / num_chains), _LEAST_PATIENCE)
+    return min(patience, MAX_OUTPUT_VALUES // (num_chains * job.space.dim))
 
 
 def _check_output_size(num_chains: int, num_samples: int, dim: int) -> None:
@@ -101,9 +142,24 @@ def _check_output_size(num_chains: int, num_samples: int, dim: int) -> None:
         )
 
 
-def _conclude(run: Run, job: Job, num_samples: int) -> Result:
-    survey = stack(run.steps[: whole_ensemble_steps(run.steps)])
-    kept, num_chains = survey, job.options.num_chains
-    if survey.logdensity.shape != (num_chains, num_samples):
-        kept = stack(run.steps[:num_samples], num_chains)
-    return conclude(run.warmup, job, survey, kept, Deferred(parameters_of(run.warmup, job)))
+def _conclude(run: Run, job: Job, goal: Goal, budget: Budget, cut: OutOfBudget | None) -> Result:
+    steps = draws_so_far(run)[: max(goal.most_samples, SURVEY_STEPS)]
+    survey = kept = stack(steps[: whole_ensemble_steps(steps)])
+    if survey.logdensity.shape != (goal.num_chains, min(len(steps), goal.most_samples)):
+        kept = stack(steps[: goal.most_samples], goal.num_chains)
+    parts = run.warmup, job, survey, kept, Deferred(parameters_of(run.warmup, job))
+    is_drawn, result = cut is None, None
+    try:
+        result = conclude(*parts) if len(steps) >= FEWEST_DRAWS else None
+    except OutOfBudget as error:
+        cut = cut or error
+    notes = [] if cut is None else [budget.warning(cut, run, is_drawn, result is not None)]
+    if goal.min_ess and run.steps and not (reached := goal.look(run)) >= goal.min_ess:
+        notes.append(
+            f"Too few effective draws: {reached:,.0f} after {kept.logdensity.shape[1]:,} draws a "
+            f"chain, for min_ess={goal.min_ess:,}. Raise num_samples or the budget, or "
+            "reparametrise."
+        )
+    if result is None:
+        return replace(conclude(*parts, checks=no_checks), warnings=notes)
+    return replace(result, warnings=notes + result.warnings)

@@ -84,7 +84,7 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
 
 
 def _mean(rates: HostArray | None) -> float:
-    return np.nan if rates is None else float(rates.mean())
+    return np.nan if rates is None else float(np.nanmean(rates))
 
 
 def _neglected_mass(modes: Modes, draws: HostArray, log_evidence: float) -> float:

@@ -11,13 +11,15 @@ from jaxtyping import PRNGKeyArray
 
 from blackjax_mfm import archive
 from blackjax_mfm.adaptation import Job
-from blackjax_mfm.base import key_words
+from blackjax_mfm.base import key_words, numpy_rng
+from blackjax_mfm.problem import Meter
 from blackjax_mfm.sampling.draws import Run, Step, stack, whole_ensemble_steps
 from blackjax_mfm.sampling.stored_arrays import OtherShapes, from_arrays, migrated, to_arrays
 
 _SECONDS_BETWEEN_SAVES = 2.0
 _SAVING_RATIO = 10  # the least ratio of running to saving
 _WITNESSES = 8  # points whose log density identifies the model
+_WITNESS_SPREAD = 0.1  # about the start, in a run that evaluates them only once
 
 # The options that change the draws and have a value that can be written down.
 _PLAIN_OPTIONS = (
@@ -36,6 +38,19 @@ _OBJECT_OPTIONS = ("field", "path", "solver", "base", "local_kernel", "flow_kern
 _DEFAULT_FIELDS = "closed_form", "steered"  # up to format version 3, and since
 
 
+def resume_meter(path: Any, meter: Meter) -> None:
+    """A run keeps its count and its way of spending, whatever the budget of the next call."""
+    if isinstance(path, str | os.PathLike) and Path(path).is_file():
+        content, arrays = archive.read(Path(path), "checkpoint")
+        meter.is_thrifty = content.get("is_thrifty", False)
+        if "counts.metered" in arrays:
+            meter.is_on = True
+            meter.evaluations, meter.gradients = arrays["counts.metered"].tolist()
+        else:
+            meter.evaluations = int(arrays.get("counts.evaluations", 0))
+            meter.gradients = meter.evaluations - int(arrays.get("counts.without_gradient", 0))
+
+
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], key: PRNGKeyArray, job: Job) -> None:
         if not isinstance(path, str | os.PathLike):
@@ -49,6 +64,13 @@ class Checkpoint:
         self.due = 0.0
         self.phase: tuple[int, bool] | None = None
         self.saved: Run | None = None
+        self.saved_count = job.meter.evaluations
+        self.witnesses: tuple[np.ndarray, np.ndarray] | None = None
+        if job.meter.is_on and not self.path.exists():
+            # Now, since the budget may be spent, or the density failing, when it is time to save.
+            noise = numpy_rng(key, 2).normal(size=(_WITNESSES, job.space.dim))
+            points = job.starts[0] + _WITNESS_SPREAD * noise
+            self.witnesses = points, self._witness_values(points)
 
     def load(self) -> Run | None:
         if not self.path.exists():
@@ -59,6 +81,8 @@ class Checkpoint:
             restored = from_arrays(migrated(arrays, content["version"]), self.job)
         except OtherShapes:
             raise self._mismatch("was made with another optimizer or field") from None
+        if self.job.meter.is_on:
+            self.witnesses = arrays["witnesses"], arrays["witness_values"]
         steps: list[Step] = []
         for part in content["draws"]:
             fields = (arrays[f"{part}.{name}"].swapaxes(0, 1) for name in Step._fields)
@@ -77,7 +101,10 @@ class Checkpoint:
             )
 
     def save(self, run: Run) -> None:
-        if run is self.saved or jax.process_index() != 0:
+        meter = self.job.meter
+        if (
+            run is self.saved and meter.evaluations == self.saved_count
+        ) or jax.process_index() != 0:
             return
         arrays = to_arrays(run.warmup, self.job)
         wide = whole_ensemble_steps(run.steps)
@@ -86,10 +113,15 @@ class Checkpoint:
         for part, steps in parts.items():
             arrays |= {f"{part}.{name}": x for name, x in stack(steps)._asdict().items()}
         arrays["starts"] = self.job.starts
-        arrays["witnesses"] = np.asarray(run.warmup.state.chains.position)[:_WITNESSES]
-        arrays["witness_values"] = self._witness_values(arrays["witnesses"])
-        archive.write(self.path, "checkpoint", {"call": self.call, "draws": list(parts)}, arrays)
-        self.saved = run
+        points = np.asarray(run.warmup.state.chains.position)[:_WITNESSES]
+        witnesses = self.witnesses or (points, self._witness_values(points))
+        arrays["witnesses"], arrays["witness_values"] = witnesses
+        content: dict[str, Any] = {"call": self.call, "draws": list(parts)}
+        if meter.is_on:
+            arrays["counts.metered"] = np.array([meter.evaluations, meter.gradients])
+            content["is_thrifty"] = meter.is_thrifty
+        archive.write(self.path, "checkpoint", content, arrays)
+        self.saved, self.saved_count = run, meter.evaluations
 
     def _witness_values(self, points: np.ndarray) -> np.ndarray:
         # On this process alone: the others do not know when it saves.

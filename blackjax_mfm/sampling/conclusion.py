@@ -1,5 +1,6 @@
 """From draws to a `Result`."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,10 +17,19 @@ from blackjax_mfm.sampling.result import Result
 
 
 def conclude(
-    warmup: Warmup, job: Job, survey: Step, kept: Step, parameters: Deferred[dict[str, Any]]
+    warmup: Warmup,
+    job: Job,
+    survey: Step,
+    kept: Step,
+    parameters: Deferred[dict[str, Any]],
+    checks: Callable[..., Any] = audit,
 ) -> Result:
     """The checks see the `survey`, which is of the whole ensemble; the user gets what is `kept`."""
-    measurements, modes = audit(warmup, job, survey)
+    measurements, modes = checks(warmup, job, survey)
+    if (meter := job.meter).is_on:
+        measurements = measurements._replace(
+            logdensity_evaluations=meter.evaluations, gradient_evaluations=meter.gradients
+        )
     stats = {name: values for name, values in kept._asdict().items() if values is not None}
     coordinates, space = stats.pop("coordinates"), job.space
     flat, log_dets = constrain_all(space, coordinates)

@@ -6,7 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from blackjax_mfm.adaptation import Job, Turn, Warmup, flow_moves, ladders, local_moves
+from blackjax_mfm.adaptation import (
+    Job,
+    Turn,
+    Warmup,
+    flow_moves,
+    is_light,
+    ladders,
+    light_step,
+    local_moves,
+)
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
 
 # However little is asked for, the whole ensemble takes this many steps, for the checks.
@@ -43,6 +52,10 @@ def draw(run: Run, job: Job) -> Run:
         kept = slice(job.options.num_chains)
         state = replace(state, chains=jax.tree.map(lambda x: np.asarray(x)[kept], state.chains))
     turn = Turn(host_key(warmup.key, 4, index), job, job.eager)
+    if is_light(state, job):
+        chains, info, rates = light_step(turn.key, index, state, job)
+        step = Step._make(map(np.asarray, (*chains[:2], *info[:2], rates, info.failed_solves)))
+        return Run(warmup.spending(len(rates), chains=chains), (*run.steps, step))
     chains, local = local_moves(state, turn)
     state, spent = replace(state, chains=chains), local.gradient_evaluations.sum()
     if ladders.is_in_use(state):
@@ -56,7 +69,8 @@ def draw(run: Run, job: Job) -> Run:
 
 def stack(steps: tuple[Step, ...], num_chains: int | None = None) -> Step:
     fields = zip(*steps, strict=True)
-    return Step._make(np.stack([x[:num_chains] for x in field], axis=1) for field in fields)
+    known = (field for field in fields if field[0] is not None)
+    return Step(*(np.stack([x[:num_chains] for x in field], axis=1) for field in known))
 
 
 def whole_ensemble_steps(steps: tuple[Step, ...]) -> int:

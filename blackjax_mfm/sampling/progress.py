@@ -7,14 +7,16 @@ import jax
 import numpy as np
 
 from blackjax_mfm.adaptation import Phase
-from blackjax_mfm.sampling.draws import Run
+from blackjax_mfm.problem import Meter
+from blackjax_mfm.sampling.draws import SURVEY_STEPS, Run
+from blackjax_mfm.sampling.goal import Goal
 
 _ADAPTING = "{desc}: step {n_fmt} [{elapsed}{postfix}]"
 
 
 class Progress:
-    def __init__(self, wanted: bool, num_draws: int) -> None:
-        self.num_draws, self.bar = num_draws, None
+    def __init__(self, wanted: bool, goal: Goal, meter: Meter) -> None:
+        self.goal, self.meter, self.bar = goal, meter, None
         visible = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         if wanted and visible and jax.process_index() == 0:
             with warnings.catch_warnings(action="ignore"):  # about missing notebook widgets
@@ -27,18 +29,25 @@ class Progress:
         state = run.warmup.state
         figures = {"temperature": state.temperature, "loss": state.info.loss}
         if run.steps:
-            if self.bar.total is None:
+            # With `min_ess`, the number of draws is not known.
+            if self.bar.total is None and self.goal.min_ess is None:
                 self.bar.bar_format = None
-                self.bar.reset(self.num_draws)
+                self.bar.reset(max(self.goal.most_samples, SURVEY_STEPS))
             phase, count, last = "sampling", len(run.steps), run.steps[-1]
             rates = last.local_acceptance_rate.mean(), last.acceptance_rate.mean()
             figures = {}
+            if count.bit_count() == 1:  # at each doubling, since a look sorts all the draws
+                self.goal.look(run)
         else:
             phase, count = Phase(int(state.phase)).name.lower(), int(state.num_steps)
             rates = state.info.local_acceptance_rate, state.info.flow_acceptance_rate
         figures |= {"local accept": rates[0], "flow accept": rates[1]}
         text = ", ".join(f"{name} {x:.3g}" for name, x in figures.items() if np.isfinite(x))
-        self.bar.set_postfix_str(text, refresh=False)
+        spent = self.meter.evaluations if self.meter.is_on else int(run.warmup.evaluations)
+        totals = f"{spent:,} evaluations"
+        if np.isfinite(self.goal.effective_draws):
+            totals += f", {self.goal.effective_draws:,.0f} effective draws"
+        self.bar.set_postfix_str(f"{totals}, {text}", refresh=False)
         self.bar.set_description_str(phase, refresh=phase != self.bar.desc)
         self.bar.update(count - self.bar.n)
 

@@ -99,7 +99,7 @@ class Result:
             f"{d.local_acceptance_rate:.2f}; flow ESS {d.flow_ess:.2f}, "
             f"Pareto k {d.pareto_k:.2f}",
             f"round-trip error {d.round_trip_error:.1g}, {d.failed_solves} failed solves, "
-            f"{d.gradient_evaluations:,} gradient evaluations",
+            f"{d.logdensity_evaluations:,} values, {d.gradient_evaluations:,} gradients",
         ]
         notes = [textwrap.fill(f"WARNING: {text}", 88) for text in self.warnings]
         return "\n".join(lines + (notes or ["No warnings."]))

@@ -1,0 +1,101 @@
+"""Spend less where evaluations are what a run costs: fewer steps, and then none with a gradient."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from blackjax.mcmc.mala import MALAState
+
+from blackjax_mfm.adaptation.job import Job, Turn
+from blackjax_mfm.adaptation.moves import flow_moves
+from blackjax_mfm.adaptation.state import State, Warmup
+from blackjax_mfm.base import HostArray, Key, host_key, numpy_rng
+from blackjax_mfm.kernels import FlowInfo
+from blackjax_mfm.problem import Metered, evaluate_batch
+
+_TARGET_ESS = 0.7  # about half the temperatures of 0.9; reseeding and flow moves mend the weights
+_GOOD_ACCEPTANCE = 0.35  # from here on, more flow moves buy more than local steps would
+_RECENT = 3  # steps, over which that is taken
+_WALK_EVERY = 8  # flow moves; a walk frees a chain from where the flow is too thin
+_UNSETTLED, _MOST_RENEWED = 1e-4, 0.8  # as in `freezing`
+
+
+def with_lean_defaults(job: Job, given: dict[str, Any]) -> Job:
+    """The least ensemble and fewer temperatures, unless the user has `given` their own."""
+    options = job.options
+    if not job.meter.is_thrifty or options.preset != "default":
+        return job
+    if given.get("target_ess") is None:
+        options = replace(options, target_ess=_TARGET_ESS)
+    if given.get("num_chains") is None and options.initial_positions is None:
+        options = replace(options, num_chains=options.recipe.minimum_chains)
+    size = max(options.num_chains, options.recipe.minimum_chains)
+    return replace(job, options=options, ensemble_size=size)
+
+
+def has_good_flow(run: Warmup, job: Job) -> bool:
+    rates, tuning = run.history.flow_acceptance_rate[-_RECENT:], run.state.tuning
+    is_plain = len(rates) > 0 and tuning.flow_step_size == 1 and not tuning.num_temperatures
+    return bool(_may_go_light(job) and is_plain and rates.mean() > _GOOD_ACCEPTANCE)
+
+
+def settle_lightly(run: Warmup, job: Job) -> Warmup:
+    """From here on the chains' gradients are stale, so only `light_step` may move them."""
+    rate = min(run.history.flow_acceptance_rate[-_RECENT:].mean(), _MOST_RENEWED)
+    state = run.state.tuning_with(num_local_steps=1)
+    for index in range(int(np.ceil(np.log(_UNSETTLED) / np.log1p(-rate)))):
+        state = replace(
+            state, chains=light_step(host_key(run.key, 20, index), index, state, job)[0]
+        )
+    return run._replace(state=state)
+
+
+def is_light(state: State, job: Job) -> bool:
+    """Of a frozen run: `freezing.settle` never leaves so few local steps."""
+    return _may_go_light(job) and int(state.tuning.num_local_steps) == 1
+
+
+def light_step(
+    key: Key, index: int, state: State, job: Job
+) -> tuple[MALAState, FlowInfo, HostArray]:
+    """A flow move, and now and then a random walk, whose acceptance is NaN if there was none."""
+    rates = np.full(np.shape(state.chains.logdensity), np.nan, job.space.dtype)
+    if index % _WALK_EVERY == 0:
+        chains, rates = _walk(numpy_rng(key, 21), state, job)
+        state = replace(state, chains=chains)
+    runner = _WithoutGradients(**vars(job.eager), values=job.evaluator().values)
+    return *flow_moves(state, Turn(key, job, runner)), rates
+
+
+def _may_go_light(job: Job) -> bool:
+    options = job.options
+    own = options.num_local_steps, options.local_kernel, options.flow_kernel
+    is_default = all(value is None for value in own) and options.preset == "default"
+    return bool(job.meter.is_thrifty) and is_default and options.divergence != "hutchinson"
+
+
+def _walk(rng: np.random.Generator, state: State, job: Job) -> tuple[MALAState, HostArray]:
+    (positions, values, scores), tuning = map(np.asarray, state.chains), state.tuning
+    assert tuning.preconditioner is not None
+    count, dim = positions.shape
+    sizes = tuning.step_size * rng.choice(tuning.step_size_factors, (count, 1))
+    # MALA's variance falls as the cube root of the dimension, and a walk's as the dimension.
+    noise = np.sqrt(2 * sizes / dim ** (2 / 3)) * rng.normal(size=(count, dim))
+    ends = (positions + noise @ np.asarray(tuning.preconditioner.factor).T).astype(positions.dtype)
+    reached = job.evaluator().values(ends).astype(values.dtype)
+    rates = np.exp(np.minimum(reached - values, 0))
+    moved = rng.random(count) < rates
+    kept = np.where(moved[:, None], ends, positions), np.where(moved, reached, values)
+    return MALAState(*kept, scores), rates
+
+
+@dataclass(frozen=True, kw_only=True)
+class _WithoutGradients(Metered):
+    values: Callable[[HostArray], HostArray]
+
+    def run(self, program: Callable[..., Any], *args: Any) -> Any:
+        if program is not evaluate_batch:
+            return super().run(program, *args)
+        points = np.asarray(args[-1])
+        return self.values(points).astype(points.dtype), np.zeros_like(points)

@@ -1,0 +1,140 @@
+"""`from_numpy`: a log density that JAX cannot trace, and its gradient by forward differences."""
+
+import itertools
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from blackjax_mfm.base import HostArray, LogDensityFn, Scalar, Vector
+from blackjax_mfm.problem.meter import Meter
+from blackjax_mfm.problem.python_calls import PythonFunction
+from blackjax_mfm.problem.space import Space
+
+_STEP = 1e-6  # relative; above float64's best of 1e-8, since solvers and sums lose digits
+_LEAST_SCALE = 0.1  # a parameter near zero is not therefore a narrow one
+_REMEMBERED, _REMEMBERED_VALUES = 2**18, 2**23  # points, and their coordinates: about 100 MB
+
+
+def from_numpy(
+    fn: Callable[[PyTree], Any], *, vectorized: bool = False, pool: Any = None
+) -> LogDensityFn:
+    """A log density for any entry point, from a Python function of float64 NumPy positions.
+
+    If `vectorized`, every leaf has a leading axis of points, and `fn` gives a value for each.
+    `pool` is anything with `map(fn, positions)`, which gives values or futures.
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of the position, got {fn!r}")
+    if not isinstance(vectorized, bool):
+        raise TypeError(f"vectorized must be True or False, got {vectorized!r}")
+    if pool is not None and not callable(getattr(pool, "map", None)):
+        raise TypeError(f"pool must have a map method, as multiprocessing.Pool does; got {pool!r}")
+    function = PythonFunction(fn, vectorized, pool)
+
+    def logdensity_fn(position: PyTree) -> Scalar:
+        space = Space.of(position)
+
+        @jax.custom_jvp
+        def value(flat: Vector) -> Scalar:
+            return _ask(Question(function, space, False), flat)[0]
+
+        @value.defjvp
+        def rule(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
+            answer = _ask(Question(function, space, True), *primals)
+            return answer[0], jnp.sum(answer[1:] * tangents[0])
+
+        return value(jnp.asarray(space.flatten(position)))
+
+    return logdensity_fn
+
+
+@dataclass(frozen=True)
+class Question:
+    """A callback from points to their values, each followed by its gradient if that is wanted.
+
+    Both go as 32-bit words: a callback's thread may not have x64 on, and would round them.
+    """
+
+    function: PythonFunction
+    space: Space
+    wants_gradient: bool
+
+    def __call__(self, words: Any) -> HostArray:
+        return Answers(Meter()).to(self, words)
+
+
+def _ask(question: Question, flat: Vector) -> Vector:
+    words = jax.lax.bitcast_convert_type(flat, np.uint32)
+    shape = (1 + question.wants_gradient * len(flat), *words.shape[1:])
+    result = jax.ShapeDtypeStruct((int(np.prod(shape)),), np.uint32)
+    answer = jax.pure_callback(question, result, words.ravel(), vmap_method="broadcast_all")
+    return jax.lax.bitcast_convert_type(answer.reshape(shape), flat.dtype)
+
+
+class Answers:
+    """One run's calls of Python code. It remembers them, so padding and repeats cost nothing."""
+
+    def __init__(self, meter: Meter) -> None:
+        self.meter = meter
+        self.bounds: HostArray | None = None  # lower and upper, which no difference steps over
+        self.known: dict[Any, dict[bytes, float]] = {}
+        self.lock = threading.Lock()  # several devices call at once
+
+    def to(self, question: Question, words: Any) -> HostArray:
+        meter, space, words = self.meter, question.space, np.ascontiguousarray(words)
+        rows = words.view(space.dtype).reshape(-1, space.dim).astype(float)
+        answer = np.full((len(rows), 1 + question.wants_gradient * space.dim), np.nan)
+        with self.lock:
+            try:
+                if meter.failure is None:
+                    answer[:, 0] = self._values(question, rows)[0]
+                    if question.wants_gradient:
+                        answer[:, 1:] = self._gradients(question, rows, answer[:, 0])
+            except BaseException as error:
+                if not meter.is_watched:
+                    raise
+                # JAX would turn it into text. The program runs out on NaN, and is thrown away.
+                meter.failure = error
+        with np.errstate(over="ignore"):
+            return answer.astype(space.dtype).view(np.uint32).reshape(*words.shape[:-1], -1)
+
+    def _values(self, question: Question, rows: HostArray) -> tuple[HostArray, HostArray]:
+        """Also says which rows took a call. One that is not finite has zero density."""
+        known = self.known.setdefault((question.function, question.space), {})
+        surplus = len(known) - min(_REMEMBERED, _REMEMBERED_VALUES // rows.shape[1])
+        for key in list(itertools.islice(known, len(known) // 2 * (surplus > 0))):
+            del known[key]
+        keys, is_new = [row.tobytes() for row in rows], np.zeros(len(rows), bool)
+        usable = np.flatnonzero(np.isfinite(rows).all(axis=1))
+        if new := {keys[i]: i for i in usable if keys[i] not in known}:
+            chosen = list(new.values())
+            values = question.function.at_rows(question.space, rows[chosen], self.meter)
+            known.update(zip(new, values.tolist(), strict=True))
+            is_new[chosen] = True
+        return np.array([known.get(key, -np.inf) for key in keys]), is_new
+
+    def _gradients(self, question: Question, rows: HostArray, values: HostArray) -> HostArray:
+        """Forward, or backward beside a wall. Their error slows MALA, but cannot bias it."""
+        scales = np.maximum(np.abs(rows), _LEAST_SCALE)
+        if self.bounds is not None and self.bounds.shape[1] == rows.shape[1]:
+            scales = np.minimum(scales, np.abs(rows[:, None] - self.bounds).min(axis=1))
+        gradients, took_calls = np.zeros_like(rows), np.zeros(len(rows), bool)
+        wanted = np.isfinite(values)[:, None] & (rows + _STEP * scales != rows)
+        for side in (1, -1):
+            points, axes = np.nonzero(wanted)
+            beside, entries = rows[points], (np.arange(len(points)), axes)
+            beside[entries] += side * _STEP * scales[wanted]
+            reached, is_new = self._values(question, beside)
+            is_inside = np.isfinite(reached)
+            rises = np.where(is_inside, reached - values[points], 0)
+            gradients[wanted] = rises / (beside[entries] - rows[wanted])
+            wanted[points[is_inside], axes[is_inside]] = False
+            took_calls[points[is_new]] = True
+        self.meter.gradients += int(took_calls.sum())
+        return gradients

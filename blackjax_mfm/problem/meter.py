@@ -1,0 +1,90 @@
+"""Count a run's evaluations as they are made, and refuse those that its budget cannot pay for."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from blackjax_mfm.runtime import Eager
+
+Marked = TypeVar("Marked", bound=Callable[..., Any])
+
+
+class OutOfBudget(Exception):
+    """Its argument is the name of the option that ran out."""
+
+
+def now() -> float:
+    return time.monotonic()
+
+
+@dataclass(eq=False)
+class Meter:
+    is_on: bool = False  # if not, the stages' own estimates are the count
+    is_thrifty: bool | None = None  # whether to spend less; None leaves it to the density's cost
+    limit: float = np.inf
+    deadline: float = np.inf
+    evaluations: int = 0
+    gradients: int = 0
+    counts_calls: bool = False  # of Python code, which charges for itself
+    gradient_price: int = 1  # in evaluations, with its value: more by central differences
+    is_watched: bool = False  # a runner is waiting to raise `failure`
+    failure: BaseException | None = None
+
+    def require(self, evaluations: int) -> None:
+        if self.evaluations + evaluations > self.limit:
+            raise OutOfBudget("max_evaluations")
+        if now() > self.deadline:
+            raise OutOfBudget("max_seconds")
+
+    def charge(self, points: int, with_gradients: bool = False) -> None:
+        self.require(points * self.gradient_price**with_gradients)
+        self.record(points, with_gradients)
+
+    def record(self, points: int, with_gradients: bool = False) -> None:
+        self.evaluations += points * self.gradient_price**with_gradients
+        self.gradients += points * with_gradients
+
+
+def counted(
+    expected: Callable[..., Any],
+    with_gradients: bool = True,
+    actual: Callable[[Any], Any] | None = None,
+) -> Callable[[Marked], Marked]:
+    """Mark a program's evaluations: from its arguments, and from its result if that knows more."""
+
+    def mark(program: Marked) -> Marked:
+        program.price = expected, with_gradients, actual  # type: ignore[attr-defined]
+        return program
+
+    return mark
+
+
+@dataclass(frozen=True)
+class Metered(Eager):
+    """Pays for each program before it runs, and raises what Python code inside it held back."""
+
+    meter: Meter = field(default_factory=Meter)
+
+    def run(self, program: Callable[..., Any], *args: Any) -> Any:
+        meter = self.meter
+        price = None if meter.counts_calls else getattr(program, "price", None)
+        expected, with_gradients, actual = price or (lambda *_: 0, False, None)
+        meter.charge(paid := int(expected(*args)), with_gradients)
+        meter.is_watched, meter.failure = True, None
+        try:
+            result = jax.block_until_ready(super().run(program, *args))
+        finally:
+            meter.is_watched = False
+        failure, meter.failure = meter.failure, None
+        if failure is not None:
+            raise failure
+        if actual:
+            meter.record(int(actual(result)) - paid, with_gradients)
+        return result
+
+    def run_each(self, program: Callable[..., Any], *args: Any, batches: list[Any]) -> list[Any]:
+        return [tuple(map(np.asarray, self.run(program, *args, batch))) for batch in batches]

@@ -1,0 +1,89 @@
+"""Call a user's Python function on rows of points: one by one, vectorised, or through a pool."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from blackjax_mfm.base import HostArray
+from blackjax_mfm.problem.meter import Meter
+from blackjax_mfm.problem.space import Space
+
+_CHUNKS = 32  # of a vectorised batch for a pool, whose size `map` does not tell
+
+
+@dataclass(frozen=True, eq=False)
+class PythonFunction:
+    fn: Any
+    vectorized: bool
+    pool: Any
+
+    def at_rows(self, space: Space, rows: HostArray, meter: Meter) -> HostArray:
+        meter.require(len(rows))
+        # Alone, each call can be the last before a deadline.
+        is_serial = self.pool is None and not self.vectorized
+        values = []
+        for batch in rows[:, None] if is_serial else [rows]:
+            meter.charge(len(batch))
+            try:
+                returned = self._call(space, batch)
+            except Exception as error:
+                raise self._blame(space, batch, error, meter) from error
+            values.append(self._checked(returned, len(batch)))
+        return np.concatenate(values)
+
+    def _call(self, space: Space, rows: HostArray) -> list[Any]:
+        parts: Any = rows
+        if self.vectorized:
+            parts = np.array_split(rows, 1 if self.pool is None else min(_CHUNKS, len(rows)))
+        positions = [_position(space, part) for part in parts]
+        if self.pool is None:
+            return list(map(self.fn, positions))
+        # The user's function goes as it is, so that no worker has to import JAX.
+        results = list(self.pool.map(self.fn, positions))
+        return [x.result() if hasattr(x, "result") else x for x in results]
+
+    def _checked(self, returned: list[Any], count: int) -> HostArray:
+        arrays = list(map(np.asarray, returned))
+        for value, array in zip(returned, arrays, strict=True):
+            if array.dtype.kind not in "fiu" or array.ndim != self.vectorized:
+                wanted = "one number for each row" if self.vectorized else "one number"
+                got = f"{array.dtype} of shape {array.shape}" if array.ndim else repr(value)
+                raise ValueError(f"the function in from_numpy must return {wanted}, got {got}")
+        if len(values := np.hstack(arrays).astype(float)) != count:
+            raise ValueError(
+                f"the function in from_numpy gave {len(values)} values for {count} positions"
+            )
+        return values
+
+    def _blame(self, space: Space, rows: HostArray, error: Exception, meter: Meter) -> Exception:
+        """A batch does not say which row raised, so halve it until one does so alone."""
+        while len(rows) > 1:
+            for half in np.array_split(rows, 2):
+                if meter.evaluations + len(half) > meter.limit:
+                    continue
+                meter.record(len(half))
+                try:
+                    self._call(space, half)
+                except Exception as again:
+                    rows, error = half, again
+                    break
+            else:
+                break
+        shown = jax.tree.map(lambda leaf: leaf.tolist(), _position(space, rows[0]))
+        where = "position" if len(rows) == 1 else f"one of {len(rows)} positions, the first being"
+        return RuntimeError(
+            f"the log density raised at {where} {shown}: {type(error).__name__}: {error}. "
+            "Return -inf where the density is zero, or pass bounds."
+        )
+
+
+def _position(space: Space, flat: HostArray) -> PyTree:
+    """In float64, and copied, since the function may write to it."""
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in space.shapes])
+    return space.treedef.unflatten(
+        part.reshape(flat.shape[:-1] + shape).copy()[()]
+        for part, shape in zip(np.split(flat, ends[:-1], axis=-1), space.shapes, strict=True)
+    )

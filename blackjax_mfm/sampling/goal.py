@@ -1,0 +1,72 @@
+"""When there are enough draws: `num_samples` of them, or `min_ess` effective ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from blackjax_mfm.base import HostArray
+from blackjax_mfm.sampling.draws import SURVEY_STEPS, Run
+from blackjax_mfm.sampling.mode_table import label_draws
+
+FEWEST_DRAWS = 8  # a chain, for any estimate of how it mixes
+_LIGHTEST_MODE, _MOST_MODES = 0.01, 32  # a rarer indicator's autocorrelation is mostly noise
+_LOOKS_A_DOUBLING = 16  # so a run overshoots by at most a sixteenth, and looking costs little
+_MARGIN = 1.03  # for stopping at the first estimate that passes, which favours a lucky one
+
+
+@dataclass
+class Goal:
+    num_chains: int
+    most_samples: int
+    min_ess: float | None
+    effective_draws: float = np.nan  # at the latest look
+
+    def is_met(self, run: Run) -> bool:
+        count = len(run.steps)
+        if count >= max(self.most_samples, SURVEY_STEPS):
+            return True
+        if self.min_ess is None or count < SURVEY_STEPS or not is_time_to_look(count):
+            return False
+        return self.look(run) >= _MARGIN * self.min_ess
+
+    def look(self, run: Run) -> float:
+        """The effective draws of the slowest parameter or mode indicator."""
+        steps = run.steps[: self.most_samples]
+        if len(steps) < FEWEST_DRAWS:
+            return np.nan
+        draws = np.stack([step.coordinates[: self.num_chains] for step in steps], axis=1)
+        labels = label_draws(run.warmup.state.modes, draws)
+        modes, counts = np.unique(labels, return_counts=True)
+        is_notable = np.minimum(counts, labels.size - counts) > _LIGHTEST_MODE * labels.size
+        modes = modes[is_notable][np.argsort(-counts[is_notable])[:_MOST_MODES]]
+        sizes = [effective_size(_normal_scores(x)) for x in np.moveaxis(draws, 2, 0)]
+        self.effective_draws = min(sizes + [effective_size(labels == mode) for mode in modes])
+        return self.effective_draws
+
+
+def is_time_to_look(count: int) -> bool:
+    return count % max(2 ** (count.bit_length() - 1) // _LOOKS_A_DOUBLING, 2) == 0
+
+
+def effective_size(values: HostArray) -> float:
+    """Geyer's initial monotone sequence on split chains, for values shaped (chain, draw).
+
+    Not BlackJAX's, which would compile anew for every length.
+    """
+    length = values.shape[1] // 2
+    halves = np.concatenate([values[:, :length], values[:, -length:]]).astype(float)
+    means = halves.mean(axis=1, keepdims=True)
+    power = np.abs(np.fft.rfft(halves - means, 2 * length)) ** 2
+    covariances = np.fft.irfft(power.mean(axis=0))[:length] / length
+    if not (variance := covariances[0] + means.var(ddof=1)) > 0:
+        return 0.0
+    correlations = 1 - (covariances[0] * length / (length - 1) - covariances) / variance
+    correlations[0] = 1
+    pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
+    return halves.size / max(2 * float(np.minimum.accumulate(pairs).clip(min=0).sum()) - 1, 1)
+
+
+def _normal_scores(values: HostArray) -> HostArray:
+    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return ndtri((counts.cumsum() - counts / 2) / values.size)[which].reshape(values.shape)

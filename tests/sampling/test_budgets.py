@@ -1,0 +1,142 @@
+"""`min_ess`, `max_evaluations` and `max_seconds`, against the density's own count of its calls."""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy_densities import HEAVY, Recorded, two_modes
+
+import blackjax_mfm as bm
+from blackjax_mfm.problem import meter
+from blackjax_mfm.sampling import api
+from blackjax_mfm.sampling.goal import effective_size
+
+KEY, START, MIN_ESS = jax.random.key(0), np.zeros(2), 8000
+
+
+def run(fn, **options):
+    density = bm.from_numpy(fn, vectorized=True)
+    return bm.sample(KEY, density, START, **{"min_ess": MIN_ESS} | options)
+
+
+def cut_run(fn, stage, **options):
+    with pytest.warns(bm.MFMWarning):
+        result = run(fn, **options)
+    assert "The budget ran out" in result.warnings[0] and stage in result.warnings[0]
+    return result
+
+
+def count(result):
+    return result._measurements.logdensity_evaluations
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return run(fn := Recorded()), fn
+
+
+def test_min_ess_is_reached_and_the_answer_is_right(whole):
+    result, _ = whole
+    assert MIN_ESS <= result.diagnostics["ess_bulk"].min() < 1.2 * MIN_ESS
+    share = np.mean(result.samples[..., 0] < 0)
+    assert abs(share - HEAVY) < 4 * np.sqrt(HEAVY * (1 - HEAVY) / MIN_ESS)
+    assert abs(result.log_evidence) < 4 * result.log_evidence_error
+    narrow = np.asarray(result.samples)[np.asarray(result.samples[..., 0] < 0)]
+    assert np.all(abs(narrow.var(axis=0) / 0.25 - 1) < 4 * np.sqrt(2 / (HEAVY * MIN_ESS)))
+
+
+def test_every_call_is_counted_and_none_is_repeated(whole):
+    result, fn = whole
+    assert count(result) == len(fn.points) == len(set(fn.points))
+
+
+def test_on_a_good_flow_a_draw_costs_about_one_value(whole):
+    short, longer = whole[0], run(two_modes, min_ess=None, num_samples=200)
+    assert (
+        1 <= (count(longer) - count(short)) / (longer.samples.size - short.samples.size) * 2 < 1.2
+    )
+    assert (
+        longer._measurements.gradient_evaluations <= short._measurements.gradient_evaluations + 256
+    )
+
+
+def test_budgets_are_kept_at_every_stage_and_resume_to_the_same_draws(whole, tmp_path):
+    fn, path, total = Recorded(), tmp_path / "run.npz", count(whole[0])
+    stages = {0.22: "at temperature", 0.65: "during adaptation", 0.99: "draws a chain"}
+    for share, stage in stages.items():
+        result = cut_run(fn, stage, max_evaluations=int(share * total), checkpoint=path)
+        assert count(result) == len(fn.points) <= share * total
+        assert np.isnan(result.log_evidence) == ("Nothing was checked" in result.warnings[0])
+        assert "WARNING" in result.summary()
+    assert abs(result.log_evidence) < 4 * result.log_evidence_error
+    result = run(fn, checkpoint=path)
+    assert count(result) == len(fn.points)
+    np.testing.assert_array_equal(result.samples, whole[0].samples)
+
+
+@pytest.mark.parametrize("budget", [1, 500])
+def test_a_budget_too_small_for_anything_is_an_error(budget):
+    with pytest.raises(ValueError, match=f"max_evaluations={budget} is too small"):
+        run(fn := Recorded(), max_evaluations=budget)
+    assert len(fn.points) <= budget
+
+
+def test_max_seconds_is_kept(whole, monkeypatch):
+    fn = Recorded()
+    for module in (meter, api):
+        monkeypatch.setattr(module, "now", lambda: len(fn.points))  # a second a call
+    cut_run(fn, "max_seconds", max_seconds=(seconds := count(whole[0]) // 2))
+    assert len(fn.points) <= seconds + 3 * 128  # the batch that was under way
+
+
+def test_the_checkpoint_survives_an_error(whole, tmp_path):
+    with pytest.raises(RuntimeError, match=r"raised at position \[.*no orbit"):
+        run(Recorded(fails_after=0.8 * count(whole[0])), checkpoint=tmp_path / "run.npz")
+    result = run(fn := Recorded(), checkpoint=tmp_path / "run.npz")
+    np.testing.assert_array_equal(result.samples, whole[0].samples)
+    assert len(fn.points) < 0.3 * count(whole[0])
+
+
+def test_num_samples_caps_min_ess_and_the_bar_shows_the_counts(monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    with pytest.warns(bm.MFMWarning, match="Too few effective draws"):
+        assert run(two_modes, num_samples=20).samples.shape == (128, 20, 2)
+    shown = capsys.readouterr().err
+    assert " evaluations, " in shown and " effective draws" in shown
+
+
+@pytest.mark.parametrize("name", ["min_ess", "max_evaluations", "max_seconds"])
+def test_limits_must_be_positive(name):
+    with pytest.raises(ValueError, match=name):
+        run(two_modes, **{name: 0})
+
+
+def test_effective_size_of_an_autoregression_and_of_chains_that_never_cross():
+    values = np.random.default_rng(0).normal(size=(256, 400))
+    for step in range(1, 400):
+        values[:, step] = 0.5 * values[:, step - 1] + np.sqrt(0.75) * values[:, step]
+    # Summed over some ten lags, the estimate has a relative sd of sqrt(2 * 21 / size).
+    assert abs(effective_size(values) / (values.size / 3) - 1) < 4 * np.sqrt(42 / values.size)
+    assert effective_size(np.arange(256)[:, None] % 2 * np.ones(400)) < 2 * 256
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("gradient", ["auto", "finite"])
+def test_a_jax_density_is_counted_truly_through_ladders_and_training(gradient):
+    calls = []
+
+    def tally(x):
+        calls.append(np.size(x) // 2)
+        return np.zeros(np.shape(x)[:-1], np.float32)
+
+    def ring(x):
+        still = jax.lax.stop_gradient(x)
+        zero = jax.pure_callback(tally, still[0], still, vmap_method="broadcast_all")
+        return zero * x[0] - ((jnp.linalg.norm(x) - 3) / 0.02) ** 2 / 2
+
+    budget = 120_000
+    with pytest.warns(bm.MFMWarning):
+        result = bm.sample(KEY, ring, START + 2.1, max_evaluations=budget, gradient=gradient)
+    assert count(result) == sum(calls) <= budget
