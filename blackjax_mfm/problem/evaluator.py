@@ -74,6 +74,7 @@ class Evaluator:
         return with_guards(*self.raw(points))
 
 
+@jax.tree_util.register_pytree_node_class
 class _OnDemand:
     """Values and gradients as a pair. A caller that takes only `[0]` pays for no gradient."""
 
@@ -92,8 +93,12 @@ class _OnDemand:
         self.parts = self.parts or (self.evaluate.values(self.points),)
         return self.parts[0]
 
+    def tree_flatten(self) -> tuple[tuple[HostArray, ...], None]:
+        return tuple(self), None
 
-jax.tree_util.register_pytree_node(_OnDemand, lambda x: (tuple(x), None), lambda _, x: tuple(x))
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: Any) -> Any:
+        return tuple(parts)
 
 
 @counted(lambda density, _, points: len(points))

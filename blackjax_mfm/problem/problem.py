@@ -102,7 +102,7 @@ def _set_up_meter(host: Host, density: FlatDensity) -> None:
     if meter.is_thrifty is None:
         meter.is_thrifty = code.is_costly
     meter.counts_calls = code.is_black_box
-    meter.is_on |= meter.is_thrifty or meter.counts_calls
+    meter.is_on |= meter.is_thrifty or meter.counts_calls or density.with_gradient is None
     meter.gradient_price = 2 * density.space.dim + 1 if density.with_gradient is None else 1
     if bounds is not None:
         host.answers.bounds = np.array([bounds.lower, bounds.upper], float)

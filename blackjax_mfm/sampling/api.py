@@ -1,5 +1,6 @@
 """`sample`: from a log density and one point to checked draws."""
 
+import math
 import os
 import warnings
 from dataclasses import replace
@@ -84,6 +85,7 @@ def sample(
             result = _sample(key, job, goal, budget, store, Progress(progress, goal, meter))
     except OutOfBudget as cut:
         raise budget.too_small(cut, meter) from None
+    meter.deadline = math.inf  # `Result.parameters` may run programs much later
     for message in result.warnings:
         warnings.warn(message, MFMWarning, stacklevel=3)
     return result

@@ -1,6 +1,7 @@
 """`min_ess`, `max_evaluations` and `max_seconds`, against the density's own count of its calls."""
 
 import sys
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,12 @@ import pytest
 from numpy_densities import HEAVY, Recorded, two_modes
 
 import blackjax_mfm as bm
+from blackjax_mfm.adaptation import ladders
+from blackjax_mfm.exploration import Modes
 from blackjax_mfm.problem import meter
 from blackjax_mfm.sampling import api
-from blackjax_mfm.sampling.goal import effective_size
+from blackjax_mfm.sampling.draws import Run, Step
+from blackjax_mfm.sampling.goal import Goal, effective_size
 
 KEY, START, MIN_ESS = jax.random.key(0), np.zeros(2), 8000
 
@@ -37,9 +41,13 @@ def whole():
     return run(fn := Recorded()), fn
 
 
-def test_min_ess_is_reached_and_the_answer_is_right(whole):
+@pytest.mark.slow
+def test_min_ess_is_reached_by_blackjaxs_measure_and_not_far_exceeded(whole):
+    assert MIN_ESS <= whole[0].diagnostics["ess_bulk"].min() < 1.2 * MIN_ESS
+
+
+def test_the_answer_is_right(whole):
     result, _ = whole
-    assert MIN_ESS <= result.diagnostics["ess_bulk"].min() < 1.2 * MIN_ESS
     share = np.mean(result.samples[..., 0] < 0)
     assert abs(share - HEAVY) < 4 * np.sqrt(HEAVY * (1 - HEAVY) / MIN_ESS)
     assert abs(result.log_evidence) < 4 * result.log_evidence_error
@@ -52,6 +60,7 @@ def test_every_call_is_counted_and_none_is_repeated(whole):
     assert count(result) == len(fn.points) == len(set(fn.points))
 
 
+@pytest.mark.slow
 def test_on_a_good_flow_a_draw_costs_about_one_value(whole):
     short, longer = whole[0], run(two_modes, min_ess=None, num_samples=200)
     assert (
@@ -62,6 +71,7 @@ def test_on_a_good_flow_a_draw_costs_about_one_value(whole):
     )
 
 
+@pytest.mark.slow
 def test_budgets_are_kept_at_every_stage_and_resume_to_the_same_draws(whole, tmp_path):
     fn, path, total = Recorded(), tmp_path / "run.npz", count(whole[0])
     stages = {0.22: "at temperature", 0.65: "during adaptation", 0.99: "draws a chain"}
@@ -87,10 +97,13 @@ def test_max_seconds_is_kept(whole, monkeypatch):
     fn = Recorded()
     for module in (meter, api):
         monkeypatch.setattr(module, "now", lambda: len(fn.points))  # a second a call
-    cut_run(fn, "max_seconds", max_seconds=(seconds := count(whole[0]) // 2))
+    result = cut_run(fn, "max_seconds", max_seconds=(seconds := count(whole[0]) // 2))
     assert len(fn.points) <= seconds + 3 * 128  # the batch that was under way
+    fn.points *= 2
+    assert result.parameters["flow"].dim == 2
 
 
+@pytest.mark.slow
 def test_the_checkpoint_survives_an_error(whole, tmp_path):
     with pytest.raises(RuntimeError, match=r"raised at position \[.*no orbit"):
         run(Recorded(fails_after=0.8 * count(whole[0])), checkpoint=tmp_path / "run.npz")
@@ -99,6 +112,7 @@ def test_the_checkpoint_survives_an_error(whole, tmp_path):
     assert len(fn.points) < 0.3 * count(whole[0])
 
 
+@pytest.mark.slow
 def test_num_samples_caps_min_ess_and_the_bar_shows_the_counts(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     with pytest.warns(bm.MFMWarning, match="Too few effective draws"):
@@ -113,6 +127,17 @@ def test_limits_must_be_positive(name):
         run(two_modes, **{name: 0})
 
 
+def test_a_slow_mode_indicator_holds_a_run_back():
+    """Among eight overlapping coordinates, each of which mixes better than the mode does."""
+    rng, centres = np.random.default_rng(0), np.outer([-1, 1], np.ones(8))
+    modes = Modes.of(centres, np.stack([np.eye(8)] * 2), np.zeros(2), np.zeros(2))
+    labels = np.cumsum(rng.random((200, 128)) < 0.1, axis=0) % 2
+    steps = tuple(Step(centres[row] + rng.normal(size=(128, 8)), None) for row in labels)
+    warmup = SimpleNamespace(state=SimpleNamespace(modes=modes))
+    # The indicator's autocorrelation time is 9, and a coordinate's 5.
+    assert Goal(128, 200, 1).look(Run(warmup, steps)) < labels.size / 7
+
+
 def test_effective_size_of_an_autoregression_and_of_chains_that_never_cross():
     values = np.random.default_rng(0).normal(size=(256, 400))
     for step in range(1, 400):
@@ -124,8 +149,10 @@ def test_effective_size_of_an_autoregression_and_of_chains_that_never_cross():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("gradient", ["auto", "finite"])
-def test_a_jax_density_is_counted_truly_through_ladders_and_training(gradient):
+def test_a_jax_density_is_counted_truly_through_ladders(gradient, monkeypatch):
     calls = []
+    monkeypatch.setattr(ladders, "_STALLED", 2)  # so that any flow gets a ladder
+    monkeypatch.setattr(ladders, "_SELF_SUFFICIENT", 2)
 
     def tally(x):
         calls.append(np.size(x) // 2)
@@ -136,7 +163,9 @@ def test_a_jax_density_is_counted_truly_through_ladders_and_training(gradient):
         zero = jax.pure_callback(tally, still[0], still, vmap_method="broadcast_all")
         return zero * x[0] - ((jnp.linalg.norm(x) - 3) / 0.02) ** 2 / 2
 
-    budget = 120_000
-    with pytest.warns(bm.MFMWarning):
-        result = bm.sample(KEY, ring, START + 2.1, max_evaluations=budget, gradient=gradient)
+    options = {"max_evaluations": (budget := 120_000), "num_samples": 2000, "gradient": gradient}
+    with pytest.warns(bm.MFMWarning) as caught:
+        result = bm.sample(KEY, ring, START + 2.1, **options)
+    assert "The budget ran out" in str(caught[0].message)
+    assert gradient == "finite" or result.parameters["num_temperatures"] > 0
     assert count(result) == sum(calls) <= budget
