@@ -10,8 +10,9 @@ import pytest
 from numpy_densities import HEAVY, Recorded, two_modes
 
 import blackjax_mfm as bm
-from blackjax_mfm.adaptation import ladders
+from blackjax_mfm.adaptation import Tuning, ladders, thrift
 from blackjax_mfm.exploration import Modes
+from blackjax_mfm.kernels import Preconditioner
 from blackjax_mfm.problem import meter
 from blackjax_mfm.sampling import api
 from blackjax_mfm.sampling.draws import Run, Step
@@ -136,6 +137,19 @@ def test_a_slow_mode_indicator_holds_a_run_back():
     warmup = SimpleNamespace(state=SimpleNamespace(modes=modes))
     # The indicator's autocorrelation time is 9, and a coordinate's 5.
     assert Goal(128, 200, 1).look(Run(warmup, steps)) < labels.size / 7
+
+
+def test_the_random_walk_keeps_its_target():
+    """On its own, since in a run the flow moves that follow would hide a fault."""
+    rng, size = np.random.default_rng(0), 20_000
+    evaluator = SimpleNamespace(values=lambda x: -(x**2).sum(axis=1) / 2)
+    points = rng.normal(size=(size, 2))
+    tuning = Tuning(1.0, 1, Preconditioner(np.eye(2), np.eye(2)), np.array([0.5, 1]), 1, 0)
+    state = SimpleNamespace(chains=(points, evaluator.values(points), points), tuning=tuning)
+    chains, rates = thrift._walk(rng, state, SimpleNamespace(evaluator=lambda: evaluator))
+    assert rates.mean() > 0.3
+    assert np.all(abs(chains.position.var(axis=0) - 1) < 4 * np.sqrt(2 / size))
+    np.testing.assert_array_equal(chains.logdensity, evaluator.values(chains.position))
 
 
 def test_effective_size_of_an_autoregression_and_of_chains_that_never_cross():
