@@ -1,5 +1,6 @@
 """From draws to a `Result`."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -17,16 +18,25 @@ from blackjax_mfm.sampling.valleys import label_draws, ways_between
 
 
 def conclude(
-    warmup: Warmup, job: Job, survey: Step, kept: Step, parameters: Deferred[dict[str, Any]]
+    warmup: Warmup,
+    job: Job,
+    survey: Step,
+    kept: Step,
+    parameters: Deferred[dict[str, Any]],
+    checks: Callable[..., Any] = audit,
 ) -> Result:
     """The checks see the `survey`, which is of the whole ensemble; the user gets what is `kept`."""
-    measurements, modes = audit(warmup, job, survey)
+    measurements, modes = checks(warmup, job, survey)
     modes, evaluate = modes.select(modes.is_heavy).astype(float), job.evaluator()
     ways = ways_between(modes, evaluate)
     measurements = measurements._replace(
         logdensity_evaluations=measurements.logdensity_evaluations + evaluate.count,
         gradient_evaluations=measurements.gradient_evaluations + evaluate.count,
     )
+    if (meter := job.meter).is_on:
+        measurements = measurements._replace(
+            logdensity_evaluations=meter.evaluations, gradient_evaluations=meter.gradients
+        )
     stats = {name: values for name, values in kept._asdict().items() if values is not None}
     coordinates, space = stats.pop("coordinates"), job.space
     flat, log_dets = constrain_all(space, coordinates)

@@ -64,7 +64,7 @@ def measurement_lines(log_evidence: float, error: float, d: Measurements) -> lis
         f"({d.evidence_method}); nested R-hat {d.nested_rhat:.3f}",
         f"{rates}flow ESS {d.flow_ess:.2f}, Pareto k {d.pareto_k:.2f}",
         f"round-trip error {d.round_trip_error:.1g}, {d.failed_solves} failed solves, "
-        f"{d.gradient_evaluations:,} gradient evaluations",
+        f"{d.logdensity_evaluations:,} values, {d.gradient_evaluations:,} gradients",
     ]
 
 
