@@ -13,17 +13,19 @@ from blackjax_mfm.base import Flag, Key, host_key, numpy_rng
 from blackjax_mfm.diagnostics import effective_fraction, weight_spread
 
 REVIEW_EVERY = 12  # steps
+# Later reviews come a third of the time apart, since a network gains ever more slowly.
+_REVIEWS = frozenset(REVIEW_EVERY * n for n in (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 33))
 _ENOUGH_ESS = 0.9
 _UNTRAINED_SPREAD = 0.25  # about 80% acceptance: starting to train would cost more than it saves
 _LIKELY_TO_TRAIN = 0.5  # flow acceptance before training
 _REVIEW_DRAWS = 1024
 _PAYING = 0.97  # a review must cut the spread of the log weights to this share of the best
 _RATES = (1.0, 0.3, 0.1)  # by the number of reviews in all that did not pay
-_MOST_STEPS = 400
-_BUDGET = 60 * costs.SECOND  # for the updates of a poor flow
+_MOST_STEPS = 33 * REVIEW_EVERY
+_BUDGET = 40 * costs.SECOND  # for the updates of a poor flow
 _BUDGET_EVALUATIONS = 2000  # or as much as these for each chain, where the density is dearer
 # The better the flow, the less there is to gain: below this spread its budget falls as the cube.
-_POOR_SPREAD, _LEAST_BUDGET = 0.85, 0.05
+_POOR_SPREAD, _LEAST_BUDGET = 0.75, 0.08
 _FEWEST_UPDATES = 1000  # a network that cannot have these learns too little to pay for its solves
 _FINAL_TRIPS = 512
 _WORKING_SLACK = 3  # while the field still changes, its solves may be this much coarser
@@ -34,7 +36,8 @@ def is_likely_to_train(run: Warmup) -> Flag:
 
 
 def rehearse_training(run: Warmup, job: Job) -> Warmup:
-    rehearse(run.state, job, training.train, moves.move_by_flow)
+    if _affordable_updates(run, job) >= _FEWEST_UPDATES:
+        rehearse(run.state, job, training.train, moves.move_by_flow)
     return run
 
 
@@ -72,7 +75,9 @@ def with_skipped_solver(key: Key, flow: HostFlow) -> Model:
 
 
 def is_due(run: Warmup) -> Flag:
-    return Phase.TRAINING.is_current(run.state) and run.training_steps % REVIEW_EVERY == 0
+    steps = int(run.training_steps)
+    is_late = steps > _MOST_STEPS and steps % (4 * REVIEW_EVERY) == 0
+    return Phase.TRAINING.is_current(run.state) and (steps in _REVIEWS or is_late)
 
 
 def review(run: Warmup, job: Job, may_stop: bool = True) -> Warmup:
@@ -83,7 +88,8 @@ def review(run: Warmup, job: Job, may_stop: bool = True) -> Warmup:
     log_weights = flow.weigh(references, evaluate).log_weights
     spread, ess = weight_spread(log_weights), effective_fraction(log_weights)
     has_paid = spread < _PAYING * run.best_spread
-    if spread < run.best_spread:
+    # A network brings solves into every move, so it must clearly beat having none.
+    if has_paid or (spread < run.best_spread and run.best_model.pruned().network):
         run = run._replace(best_model=state.model, best_spread=spread)
     # Once the budget is spent, training winds down through the lower rates.
     updates = run.training_steps * job.options.recipe.training.updates_per_step

@@ -15,6 +15,7 @@ from blackjax_mfm.flows.paths import AbstractPath
 from blackjax_mfm.flows.steering import HEADS, Steering
 
 _MEAN_UNIT = 3  # a marginal's mean is learned in this many of its sds, so narrow ones stay put
+_SQUARE_RANGE = 6  # in white sds: beyond all but the rarest draws
 _LEAST_LOGIT = -60  # lower ones give subnormal numbers, which are slow
 
 
@@ -45,11 +46,11 @@ class SteeredField(eqx.Module):
         net, dtype = self.steering, self.steering.first.dtype
         mixture = _cast(self.mixture, dtype)
         _, dim, width = net.first.shape
-        first, linear = net.first.reshape(2 * dim, width), net.linear.reshape(2 * dim, HEADS, dim)
+        first, linear = net.first.reshape(2 * dim, width), net.linear.reshape(-1, HEADS, dim)
         out = net.out.transpose(1, 0, 2)
         # Each head's slope in its own coordinate's two inputs, up to the hidden units' slopes.
         diagonals = out[:, None] * net.first.transpose(2, 0, 1)[:, :, None]
-        linear_diagonal = jnp.einsum("uiji->uji", net.linear)
+        own = jnp.einsum("uiji->uji", net.linear)
 
         def at_time(time: Scalar, log_weights: Array, means: Array, log_scales: Array) -> Any:
             normals = _cast(self.path.of_normals(time, jnp.exp(2 * log_scales)), dtype)
@@ -77,11 +78,13 @@ class SteeredField(eqx.Module):
             inputs = jnp.concatenate([point, centre])
             hidden, slope = silu_with_slope(inputs @ first, now.gain, now.bias)
             heads = jnp.tensordot(hidden * now.hidden_gains, out, 1)
-            heads += jnp.tensordot(inputs, linear, 1) * now.linear_gains
+            square, square_slope = _square_with_slope(point)
+            heads += jnp.tensordot(jnp.append(inputs, square), linear, 1) * now.linear_gains
             shift, tilt, push = heads * now.output_gains + now.output_biases
             slopes = jnp.tensordot(slope * now.hidden_gains, diagonals, 1)
-            slopes = (slopes + linear_diagonal * now.linear_gains) * now.output_gains
-            shift_slope, tilt_slope, push_slope = slopes[0] + centre_slope * slopes[1]
+            direct = own[0] + centre_slope * own[1] + square_slope * own[2]
+            slopes = slopes[0] + centre_slope * slopes[1] + direct * now.linear_gains
+            shift_slope, tilt_slope, push_slope = slopes * now.output_gains
 
             growths, moves, stretches = now.marginals[:, : mixture.size]
             means = mixture.means + _MEAN_UNIT * jnp.exp(mixture.log_scales) * moves
@@ -99,7 +102,8 @@ class SteeredField(eqx.Module):
     def _of_one_block(self) -> Dynamics:
         """The shift moves the means for the velocities only, which keeps the traces cheap."""
         mixture, net, dtype = self.mixture, self.steering, self.steering.first.dtype
-        first, linear, shape = net.first[0], net.linear[0, :, -1], mixture.means.shape
+        first, shape = net.first[0], mixture.means.shape
+        linear, _, quadratic = net.linear[:, :, -1]
         # The divergence below holds for orthonormal axes only.
         axes = jnp.linalg.qr(mixture.axes)[0]
         means = jnp.einsum("kd,kda->ka", mixture.means, axes)
@@ -129,7 +133,8 @@ class SteeredField(eqx.Module):
             shift, tilt, push = (
                 gains * jnp.tensordot(hidden * now.hidden_gains, out, 1) + now.output_biases
             )
-            push += (point @ linear) * now.linear_gains[2]
+            square, square_slope = _square_with_slope(point)
+            push += (point @ linear + square @ quadratic) * now.linear_gains[2]
 
             offset = along_axes(x) - signal * means
             score = -offset * precision
@@ -145,7 +150,8 @@ class SteeredField(eqx.Module):
             logit_slopes = score + jnp.tensordot(tilt_slope, logit_traces, 1)
             spreading = growth + logit_slopes * (velocities - along_axes(velocity))
             divergence = shares @ (spreading.sum(axis=1) + shift_slope @ growth_traces)
-            divergence += rate * (push_slope @ push_traces + jnp.diag(linear) @ now.linear_gains[2])
+            direct = jnp.diag(linear) + square_slope * jnp.diag(quadratic)
+            divergence += rate * (push_slope @ push_traces + direct @ now.linear_gains[2])
             return _cast((velocity + rate * push, divergence), x.dtype)
 
         return evaluate
@@ -153,6 +159,12 @@ class SteeredField(eqx.Module):
 
 def _cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def _square_with_slope(x: Vector) -> tuple[Vector, Vector]:
+    """Centred for a white point. It grows linearly far out, or a solve could run to infinity."""
+    root = jnp.sqrt(_SQUARE_RANGE**2 + x**2)
+    return _SQUARE_RANGE * (root - _SQUARE_RANGE) - 0.5, _SQUARE_RANGE * x / root
 
 
 def _shares(logits: Array) -> Array:

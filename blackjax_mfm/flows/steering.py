@@ -31,14 +31,15 @@ class Modulations(NamedTuple):
 class Steering(eqx.Module):
     """One hidden layer and a linear term, so that traces of its Jacobian have a closed form.
 
-    Its inputs are the point and, for marginals, each coordinate's expected component mean. It
+    Its inputs are the point and, for marginals, each coordinate's expected component mean. The
+    linear term also sees each coordinate's square, since hidden units are slow to find a bend. It
     starts at zero. The weights are float32 in any run: a flow is exact whatever its field, and
     they take half the time.
     """
 
     first: Float[Array, "2 dim width"]
     out: Float[Array, "heads width dim"]
-    linear: Float[Array, "2 dim heads dim"]
+    linear: Float[Array, "3 dim heads dim"]
     time_in: Float[Array, "features time_width"]
     time_out: Float[Array, "time_width modulations"]
     time_bias: Float[Array, " modulations"]
@@ -52,7 +53,7 @@ class Steering(eqx.Module):
         arrays = [
             rng.normal(size=(2, dim, width)) / np.sqrt(2 * dim),
             np.zeros((HEADS, width, dim)),
-            np.zeros((2, dim, HEADS, dim)),
+            np.zeros((3, dim, HEADS, dim)),
             rng.normal(size=(2 * _FREQUENCIES, _TIME_WIDTH)) * _TIME_SCALE,
             np.zeros((_TIME_WIDTH, len(bias))),
             bias,

@@ -19,6 +19,7 @@ from blackjax_mfm.flows import Whitening
 from blackjax_mfm.problem import Evaluator
 from blackjax_mfm.sampling import evidence
 from blackjax_mfm.sampling.draws import Step
+from blackjax_mfm.sampling.escapes import count_trapping
 from blackjax_mfm.sampling.rounding import rounding_error
 
 _NOTABLE_MASS = 0.01
@@ -48,7 +49,11 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
     found, modes = modes, modes.select(modes.is_heavy)
     neglected = _neglected_mass(modes, draws, estimate.log_evidence)
     if has_unlisted_modes := _has_unlisted_modes(modes, estimate.log_evidence):
-        uncovered = _count_uncovered(modes, flow, estimate.log_evidence)
+        if _count_uncovered(modes, flow, estimate.log_evidence):
+            left_out = modes.centres[_is_uncovered(modes, flow, estimate.log_evidence)]
+            limit = estimate.log_evidence + _UNCOVERED / 2
+            uncovered, spent = count_trapping(warmup, job, flow, left_out, limit)
+            evaluate.count += spent
         neglected = max(
             neglected, _mass_beyond_draws(evaluate, state.model.whitening, modes, draws)
         )
@@ -108,11 +113,15 @@ def _has_unlisted_modes(modes: Modes, log_evidence: float) -> bool:
 
 
 def _count_uncovered(modes: Modes, flow: HostFlow, log_evidence: float) -> int:
+    return int(_is_uncovered(modes, flow, log_evidence).sum())
+
+
+def _is_uncovered(modes: Modes, flow: HostFlow, log_evidence: float) -> HostArray:
     """Listed modes where the flow has all but no density. Each may stand for thousands more."""
     log_weights = modes.heights - flow.log_probs(modes.centres.astype(float))
     # A flow that is too flat at every peak, as on a kink, leaves none of them out.
     usual = np.fmax(log_evidence, np.fmin.reduce(log_weights))
-    return int(np.sum(log_weights > usual + _UNCOVERED))
+    return log_weights > usual + _UNCOVERED
 
 
 def _mass_beyond_draws(
