@@ -13,7 +13,7 @@ from blackjax.adaptation.base import AdaptationResults
 from blackjax.base import AdaptationAlgorithm
 from jaxtyping import PRNGKeyArray, PyTree
 
-from blackjax_mfm.adaptation import algorithm
+from blackjax_mfm.adaptation import algorithm, ladders
 from blackjax_mfm.adaptation.algorithm import advance, begin
 from blackjax_mfm.adaptation.host_flow import HostFlow
 from blackjax_mfm.adaptation.job import Job, Turn
@@ -146,13 +146,15 @@ def parameters_of(run: Warmup, job: Job) -> Callable[[], dict[str, Any]]:
     chosen["gradient"] = None if options.gradient == "auto" else options.gradient
     # Without the mesh, since only one of several processes may be asking.
     skipped = HostFlow.of(model, job.without_mesh()) if job.takes_shortcut(model) else None
-    key = run.key
+    key, settings = run.key, tuning._asdict()
+    if settings.pop("uses_modes"):
+        settings["mode_flow"] = replace(ladders.reference(run.state), space=space)
 
     def parameters() -> dict[str, Any]:
         # The shortcut left the solver unfitted, and a user's kernels always solve.
         final = model if skipped is None else with_skipped_solver(key, skipped)
         return {
-            **jax.device_put(tuning)._asdict(),
+            **jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, settings),
             "num_local_steps": int(tuning.num_local_steps),
             "num_temperatures": int(tuning.num_temperatures),
             "flow": final.frozen_flow(logdensity_fn, space),

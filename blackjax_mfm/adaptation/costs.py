@@ -7,13 +7,13 @@ right within a small factor.
 import numpy as np
 
 from blackjax_mfm.adaptation.model import Model
+from blackjax_mfm.flows import Flow, MixtureField
 from blackjax_mfm.problem import FlatDensity
 
 SECOND = 4e7  # roughly, for the default 256 chains on one core
 _ELEMENT = 50  # an array element's way through a few passes, some with exponentials
 _STEP = 10_000  # random numbers and bookkeeping
 _OPAQUE_DENSITY = 100_000  # at least, where loops or callbacks hide the work
-_STAGES = 4  # evaluations of the field in a solver step
 _NARROW = 0.25  # a float32 weight, in products wide enough to fill the registers
 _GRADIENT = 6  # an update on one point, in evaluations of the field
 
@@ -25,10 +25,13 @@ def of_density(density: FlatDensity) -> float:
     return float(cost if is_plain else max(cost, _OPAQUE_DENSITY))
 
 
-def of_redraw(model: Model, density: FlatDensity) -> float:
-    """One step against the fitted law, which takes no solve."""
-    law, dim = model.fitted_mixture(), len(model.whitening.mean)
-    components = 0 if law.axes is None else law.size
+def of_redraw(flow: Flow, density: FlatDensity) -> float:
+    """One step against a flow that has no network, which takes no solve."""
+    laws, dim = (
+        [field.mixture for field in flow.fields if isinstance(field, MixtureField)],
+        flow.dim,
+    )
+    components = sum(law.size for law in laws if law.axes is not None)
     return _STEP + 2 * dim * (_ELEMENT + dim) + components * dim * (dim + 10) + of_density(density)
 
 
@@ -41,10 +44,6 @@ def of_field(model: Model) -> float:
     if fitted.mixture:
         return cost + model.capacity * dim * (4 * dim + 2 * _ELEMENT)
     return cost
-
-
-def of_solve(model: Model) -> float:
-    return _STAGES * int(model.solver_steps) * of_field(model)
 
 
 def of_update(model: Model) -> float:

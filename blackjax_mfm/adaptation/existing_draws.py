@@ -37,7 +37,7 @@ def fit_flow(
 ) -> Flow:
     """A flow for `draws`, stacked on one leading axis.
 
-    It trains until held-out draws stop gaining, for at most `max_steps` steps of 20 updates.
+    It trains until held-out draws stop gaining, for at most `max_steps` steps of 40 updates.
     """
     check_key(key)
     check_count("max_steps", max_steps, minimum=0)

@@ -1,8 +1,7 @@
 """Where flow moves stall, temper between the fitted law and the target. It takes no solves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,11 +12,18 @@ from blackjax_mfm.adaptation import costs, shaping
 from blackjax_mfm.adaptation.job import Job, Turn
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.moves import flow_mixing, flow_moves
-from blackjax_mfm.adaptation.state import Phase, State, Warmup
+from blackjax_mfm.adaptation.state import Phase, State, Tuning, Warmup
 from blackjax_mfm.base import Flag, HostArray, Key, Points, host_key, numpy_rng
-from blackjax_mfm.flows import Flow
+from blackjax_mfm.flows import (
+    FixedSteps,
+    Flow,
+    Mixture,
+    MixtureField,
+    VariancePreserving,
+    Whitening,
+)
 from blackjax_mfm.kernels import Ladder, Passage, walk
-from blackjax_mfm.problem import FlatDensity, evaluate_batch, with_guards
+from blackjax_mfm.problem import FlatDensity, Space, evaluate_batch, with_guards
 from blackjax_mfm.runtime import Placement, Runner, Traced, effort
 
 # Mixing is the share of a chain's memory that one move wipes out.
@@ -36,6 +42,30 @@ _WHOLE_STEP_ACCEPTANCE = 0.15  # from here on, independent flow draws beat short
 
 def is_in_use(state: State) -> Flag:
     return state.tuning.num_temperatures > 0
+
+
+def reference(state: State) -> Flow:
+    """What the run tempers against: its fitted law, or the Gaussians at the modes' peaks.
+
+    The latter, given heavy tails, serve where outliers spoil any fit to the draws.
+    """
+    if not state.tuning.uses_modes:
+        return fitted_flow(state.model)
+    zeros, law = np.zeros(state.space.dim, state.space.dtype), state.modes.astype(float).main()
+    return _flow_of(law.mixture().astype(zeros.dtype), Whitening(zeros, zeros))
+
+
+def fitted_flow(model: Model) -> Flow:
+    return _flow_of(model.fitted_mixture(), model.whitening.pruned())
+
+
+def _flow_of(law: Mixture, whitening: Whitening) -> Flow:
+    if law.axes is not None:
+        # Padding to a power of two keeps compilations few.
+        law = law.padded(1 << (law.size - 1).bit_length())
+    has_shape = law.axes is not None or law.is_marginals
+    fields = (MixtureField(law, VariancePreserving()),) if has_shape else ()
+    return Flow(Space.of(np.asarray(whitening.mean)), whitening, fields, FixedSteps())
 
 
 def wants_flow_move(state: State) -> Flag:
@@ -79,30 +109,39 @@ def end_shaping(run: Warmup, job: Job) -> Warmup:
 
 def choose(run: Warmup, job: Job, budget: float = _BUDGET) -> Warmup:
     """Try ladders of equal cost, keep the one that mixes best, and shorten it if it can spare."""
-    if not job.options.mixture or not run.state.model.capacity or job.options.flow_kernel:
+    if not run.state.model.capacity or job.options.flow_kernel:
         return run
-    state, spent = run.state, 0
-    key, dim = host_key(run.key, 8, int(state.num_steps)), job.space.dim
+    state, spent, trials = run.state, 0, []
+    key = host_key(run.key, 8, int(state.num_steps))
 
-    def tried(*settings: Any) -> tuple[HostArray, float]:
+    def tried(size: int, lowest: float, share: float) -> tuple[HostArray, float]:
         nonlocal state, spent
-        before, state = state.chains.position, _with_ladder(state, *settings)
-        state, rate = _moved(host_key(key, spent), state, job)
+        before = state.chains.position
+        settings = {"num_temperatures": size, "lowest_temperature": lowest, "redraw_share": share}
+        state, rate = _moved(host_key(key, spent), state.tuning_with(**settings), job)
         spent += evaluations(state)
-        return mixing(before, state.chains.position), rate
+        return mixing(before, state.chains.position).clip(_LEAST_MIXING, 1 - _LEAST_MIXING), rate
 
-    share = tuned_share(lambda size, share: tried(size, 1, share)[1], dim)
-    size = max(int(budget / 2 / costs.of_redraw(state.model, job.density)), _FEWEST_RUNGS)
-    trials = {}
-    for lowest in _LOWEST_TEMPERATURES:
-        trials[lowest] = tried(size, lowest, share)[0].clip(_LEAST_MIXING, 0.99)
-        if trials[lowest].min() > _GOAL / 2:
+    def candidates() -> Iterator[tuple[HostArray, Tuning]]:
+        nonlocal state
+        has_modes = bool(state.modes.complete) and state.modes.size > 0
+        for uses_modes in sorted({False, has_modes}, reverse=bool(state.tuning.uses_modes)):
+            state = state.tuning_with(uses_modes=uses_modes)
+            share = tuned_share(lambda size, share: tried(size, 1, share)[1], job.space.dim)
+            size = int(budget / 2 / costs.of_redraw(reference(state), job.density))
+            for lowest in _LOWEST_TEMPERATURES:
+                yield tried(max(size, _FEWEST_RUNGS), lowest, share)[0], state.tuning
+
+    for trial in candidates():
+        trials.append(trial)
+        if trial[0].min() > _GOAL / 2:
             break
     # The mean time to forget, which the slowest coordinates rule.
-    lowest = min(trials, key=lambda lowest: np.mean(1 / trials[lowest]))
-    needed = np.ceil(size * np.log1p(-_GOAL) / np.log1p(-trials[lowest].min()))
-    size = np.clip(needed, _FEWEST_RUNGS, size) if trials[lowest].max() > _LEAST_MIXING else 0
-    return run._replace(state=_with_ladder(state, size, lowest, share)).spending(spent)
+    rates, best = min(trials, key=lambda trial: np.mean(1 / trial[0]))
+    needed = np.ceil(best.num_temperatures * np.log1p(-_GOAL) / np.log1p(-rates.min()))
+    size = np.clip(needed, _FEWEST_RUNGS, best.num_temperatures) * (rates.max() > _LEAST_MIXING)
+    state = replace(state, tuning=best).tuning_with(num_temperatures=size)
+    return run._replace(state=state).spending(spent)
 
 
 def choose_for_draws(run: Warmup, job: Job) -> Warmup:
@@ -116,7 +155,7 @@ def choose_for_draws(run: Warmup, job: Job) -> Warmup:
     run = run._replace(state=whole if rate > _WHOLE_STEP_ACCEPTANCE else state)
     run = run.spending(job.ensemble_size)
     if rate > _SELF_SUFFICIENT:
-        return run._replace(state=run.state.tuning_with(num_temperatures=0))
+        return run._replace(state=run.state.tuning_with(num_temperatures=0, uses_modes=False))
     return choose(run, job, _FINAL_BUDGET)
 
 
@@ -137,14 +176,10 @@ def mixing(before: Points, after: Points) -> HostArray:
     return np.square(both[1] - both[0]).mean(axis=0) / (2 * both.var(axis=(0, 1)) + 1e-300)
 
 
-def _with_ladder(state: State, *settings: Any) -> State:
-    return state.tuning_with(**Ladder(*settings)._asdict())
-
-
 def _moved(key: Key, state: State, job: Job) -> tuple[State, float]:
     """Also gives the mean acceptance of the steps on the way."""
     run, before = job.eager.run, np.asarray(state.chains.position)
-    arguments = job.density, job.placement, state.model.fitted_flow(), state.tuning.ladder
+    arguments = job.density, job.placement, reference(state), state.tuning.ladder
     ends = run(_walks, key, *arguments, np.array([True, True]), before)
     # A NaN weight compares false, which is a rejection.
     accepted = np.log(1 - numpy_rng(key, 2).random(len(before))) <= ends.log_weight
@@ -159,14 +194,14 @@ def one_way(
     runner: Runner,
     density: FlatDensity,
     placement: Placement,
-    model: Model,
+    flow: Flow,
     ladder: Ladder,
     starts: HostArray,
     is_up: bool,
 ) -> tuple[HostArray, float]:
     """Log weights of half a move, from the moves' own program; and its steps' acceptance."""
     legs = np.array([not is_up, is_up])
-    ends = runner.run(_walks, key, density, placement, model.fitted_flow(), ladder, legs, starts)
+    ends = runner.run(_walks, key, density, placement, flow, ladder, legs, starts)
     return np.asarray(ends.log_weight, float), float(ends.step_acceptance_rate.mean())
 
 

@@ -159,14 +159,6 @@ class Model(eqx.Module):
     def law(self) -> Law:
         return Law.of(self.whitening, self.fitted_mixture().astype(float))
 
-    def fitted_flow(self) -> Flow:
-        """The flow without its network. Padding to a power of two keeps compilations few."""
-        law = self.fitted_mixture()
-        if law.axes is not None:
-            law = law.padded(1 << (law.size - 1).bit_length())
-        fields = (MixtureField(law, VariancePreserving()),) if law.size > 1 else ()
-        return Flow(self.flat_space, self.whitening.pruned(), fields, FixedSteps())
-
     def with_mixture(self, mixture: Mixture, capacity: int | None = None) -> "Model":
         if not (capacity := capacity or self.capacity):
             return self

@@ -98,7 +98,8 @@ def review(run: Warmup, job: Job, may_stop: bool = True) -> Warmup:
     is_enough = ess > _ENOUGH_ESS
     if not run.training_steps:
         is_too_dear = _affordable_updates(run, job) < _FEWEST_UPDATES
-        is_enough |= spread < _UNTRAINED_SPREAD or is_too_dear
+        # Where the modes' own Gaussians mix better, the fitted field is not worth steering.
+        is_enough |= spread < _UNTRAINED_SPREAD or is_too_dear or bool(state.tuning.uses_modes)
     if may_stop and job.num_steps is None:
         stops = is_enough or stalls >= len(_RATES)
         state = state.entering(Phase.FROZEN) if stops else state.at_rate(_RATES[stalls])

@@ -44,10 +44,12 @@ class Tuning(NamedTuple):
     num_temperatures: Count = np.int32(0)  # 0: no tempered move
     lowest_temperature: Scalar = np.float32(0)
     redraw_share: Scalar = np.float32(0.1)
+    uses_modes: Flag = np.False_  # to temper against, in place of the fitted law
 
     @property
     def ladder(self) -> Ladder:
-        return Ladder(self.num_temperatures, self.lowest_temperature, self.redraw_share)
+        settings = self.num_temperatures, self.lowest_temperature, self.redraw_share
+        return Ladder(*settings, heavy_tails=bool(self.uses_modes))
 
 
 class AdaptationInfo(NamedTuple):

@@ -26,6 +26,7 @@ class Ladder(NamedTuple):
     num_temperatures: Count | int
     lowest_temperature: Scalar | float
     redraw_share: Scalar | float  # at temperature 1
+    heavy_tails: bool = False  # static
 
     def temperature(self, rung: Count) -> Scalar:
         """Rungs are closer near the flow, where its worst draws make the weights vary most."""
@@ -55,7 +56,7 @@ def walk(
     The density takes unconstrained coordinates. Up alone from a draw of the flow, this is
     annealed importance sampling. The two legs mirror each other, which makes both reversible.
     """
-    walker, size = walker_for(flow), ladder.num_temperatures
+    walker, size = walker_for(flow, ladder.heavy_tails), ladder.num_temperatures
 
     def log_weight_at(place: Any) -> Scalar:
         value = logdensity_fn(place.coordinates)
@@ -113,6 +114,7 @@ def build_kernel() -> Callable[..., tuple[Any, FlowInfo]]:
         num_temperatures: Count | int = 32,
         lowest_temperature: Scalar | float = 0.0,
         redraw_share: Scalar | float = 0.1,
+        heavy_tails: bool = False,
     ) -> tuple[Any, FlowInfo]:
         logdensity_fn, structure = differentiable(logdensity_fn), jax.tree.structure(state.position)
 
@@ -125,7 +127,7 @@ def build_kernel() -> Callable[..., tuple[Any, FlowInfo]]:
             return logdensity_fn(position) + log_det
 
         start = jnp.asarray(flow.space.unconstrain(state.position)[0])
-        ladder = Ladder(num_temperatures, lowest_temperature, redraw_share)
+        ladder = Ladder(num_temperatures, lowest_temperature, redraw_share, heavy_tails)
         walk_key, accept_key = jax.random.split(rng_key)
         end = walk(walk_key, start, flat_logdensity, flow, ladder)
         rate = jnp.where(jnp.isnan(end.log_weight), 0, jnp.exp(jnp.minimum(end.log_weight, 0)))
@@ -149,17 +151,19 @@ def as_top_level_api(
     num_temperatures: Count | int = 32,
     lowest_temperature: Scalar | float = 0.0,
     redraw_share: Scalar | float = 0.1,
+    heavy_tails: bool = False,
 ) -> SamplingAlgorithm:
     """Walk down `num_temperatures` rungs from the target towards the flow, and up again.
 
     Temperature 0 is the flow, and 1 the target. A step on each rung redraws about
     `redraw_share / temperature` of the coordinates from the flow, and one Metropolis test takes
     or leaves the whole walk. The rungs needed grow as a power of the flow's misfit, where the
-    tries of `flow_imh` grow exponentially. A flow without a network needs no solves.
+    tries of `flow_imh` grow exponentially. A flow without a network needs no solves. With
+    `heavy_tails`, Student's t takes the place of the flow's normal reference.
     """
     check_count("num_temperatures", num_temperatures)
     check_ladder(lowest_temperature, redraw_share)
-    arguments = (flow, num_temperatures, lowest_temperature, redraw_share)
+    arguments = (flow, num_temperatures, lowest_temperature, redraw_share, heavy_tails)
     return build_sampling_algorithm(build_kernel(), init, logdensity_fn, (), arguments)
 
 

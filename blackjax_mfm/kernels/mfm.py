@@ -58,6 +58,7 @@ def build_kernel(
         num_temperatures: int | Int[Array, ""] = 0,
         lowest_temperature: Scalar | float = 0.0,
         redraw_share: Scalar | float = 0.1,
+        mode_flow: Flow | None = None,
     ) -> tuple[Any, MFMInfo]:
         logdensity_fn = differentiable(logdensity_fn)
         local_key, flow_key = jax.random.split(rng_key)
@@ -66,9 +67,9 @@ def build_kernel(
         state, local_info = _move_locally(local_key, state, logdensity_fn, flow.space, settings)
         if isinstance(num_temperatures, jax.core.Tracer) or num_temperatures:
             flow_key, ladder_key = jax.random.split(flow_key)
-            ladder = num_temperatures, lowest_temperature, redraw_share
+            ladder = num_temperatures, lowest_temperature, redraw_share, mode_flow is not None
             state, _ = flow_tempered.build_kernel()(
-                ladder_key, state, logdensity_fn, fitted_part(flow), *ladder
+                ladder_key, state, logdensity_fn, mode_flow or fitted_part(flow), *ladder
             )
         move = flow_move(logdensity_fn, flow, flow_kernel, flow_step_size, tail_weight)
         state, info = move.step(flow_key, state)
@@ -90,6 +91,7 @@ def as_top_level_api(
     num_temperatures: int | Int[Array, ""] = 0,
     lowest_temperature: Scalar | float = 0.0,
     redraw_share: Scalar | float = 0.1,
+    mode_flow: Flow | None = None,
     local_kernel: LocalKernel | None = None,
     flow_kernel: FlowKernel | None = None,
     gradient: Gradient = "auto",
@@ -100,7 +102,8 @@ def as_top_level_api(
     move is `flow_pcn` with `flow_step_size` and `tail_weight`. To replace either kernel, pass
     its top-level function, such as `local_kernel=blackjax.nuts` or `flow_kernel=flow_cis`,
     with further arguments bound by `functools.partial`. With `num_temperatures`, a
-    `flow_tempered` move against the flow without its network comes between the two.
+    `flow_tempered` move comes between the two: against the flow without its network, or against
+    any `mode_flow`, with heavy tails.
     """
     if not isinstance(flow, Flow) or step_size is None:
         raise ValueError(_NEEDS_ADAPTATION)
@@ -114,7 +117,7 @@ def as_top_level_api(
     if step_size_factors is not None:
         check_positive("step_size_factors", step_size_factors)
     local_arguments = (step_size, num_local_steps, preconditioner, step_size_factors)
-    ladder = (num_temperatures, lowest_temperature, redraw_share)
+    ladder = (num_temperatures, lowest_temperature, redraw_share, mode_flow)
     return build_sampling_algorithm(
         build_kernel(local_kernel, flow_kernel),
         init,

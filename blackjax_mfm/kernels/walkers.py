@@ -4,6 +4,8 @@ A walker keeps a point in whatever form makes its steps cheap. Those for a flow 
 need no solve.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
@@ -35,36 +37,60 @@ class Walker(Protocol):
         """Redraw about `share` of the coordinates, and at least one."""
 
 
+class _Tails(NamedTuple):
+    """A law for reference vectors, with independent coordinates."""
+
+    log_prob: Callable[[Array], Array]
+    quantile: Callable[[Array], Array]
+
+
+def _normals(uniforms: Array) -> Array:
+    return math.sqrt(2) * jax.lax.erf_inv(2 * uniforms - 1)
+
+
+_NORMAL = _Tails(reference_log_prob, _normals)
+# Student's t with two degrees of freedom, the lightest whose quantiles have a simple form. It is
+# scaled to have the normal's curvature at its peak.
+_HEAVY = _Tails(
+    lambda z: -jnp.sum(1.5 * jnp.log1p(z**2 / 3) + math.log(12) / 2, axis=-1),
+    lambda u: (u - 0.5) * jnp.sqrt(3 / (u * (1 - u))),
+)
+
+
 def fitted_part(flow: Flow) -> Flow:
     """`flow` without its network: a mixture, marginals or a Gaussian behind the whitening."""
     parts = (field for field in flow.fields if isinstance(field, MixtureField | SteeredField))
     return replace(flow, fields=tuple(MixtureField(x.mixture, x.path) for x in parts)[:1])
 
 
-def walker_for(flow: Flow) -> Walker:
+def walker_for(flow: Flow, heavy_tails: bool = False) -> Walker:
+    tails = _HEAVY if heavy_tails else _NORMAL
     match flow.fields:
         case (MixtureField(mixture=mixture),):
             mixture = jax.tree.map(lambda x: jnp.asarray(x, flow.space.dtype), mixture)
             log_weights = jax.nn.log_softmax(mixture.log_weights, axis=0)
-            kind = _InMarginals if mixture.axes is None else _InMixture
-            return kind(flow, replace(mixture, log_weights=log_weights))
-    return _InReference(flow)
+            mixture = replace(mixture, log_weights=log_weights)
+            if mixture.axes is not None:
+                return _InMixture(flow, mixture, tails)
+            if not heavy_tails:
+                return _InMarginals(flow, mixture)
+    return _InReference(flow, tails)
 
 
 class _InReference:
     """Any flow, at one solve a step."""
 
-    def __init__(self, flow: Flow) -> None:
-        self.flow = flow
+    def __init__(self, flow: Flow, tails: _Tails) -> None:
+        self.flow, self.tails = flow, tails
 
     def enter(self, key: PRNGKeyArray, coordinates: Vector) -> Place:
         reference, log_det = self.flow.transport(coordinates, True, key)
-        return Place(coordinates, reference_log_prob(reference) + log_det, reference)
+        return Place(coordinates, self.tails.log_prob(reference) + log_det, reference)
 
     def propose(self, key: PRNGKeyArray, place: Place, share: Scalar) -> Place:
-        reference, _ = _redrawn(key, place.form, share)
+        reference, _ = _redrawn(key, place.form, share, self.tails)
         coordinates, log_det = self.flow.transport(reference, False, jax.random.fold_in(key, 1))
-        return Place(coordinates, reference_log_prob(reference) - log_det, reference)
+        return Place(coordinates, self.tails.log_prob(reference) - log_det, reference)
 
 
 class _InMixture:
@@ -74,8 +100,8 @@ class _InMixture:
     components. A step that switches component therefore keeps its place within the mode.
     """
 
-    def __init__(self, flow: Flow, mixture: Mixture) -> None:
-        self.whitening, self.mixture = flow.whitening, mixture
+    def __init__(self, flow: Flow, mixture: Mixture, tails: _Tails) -> None:
+        self.whitening, self.mixture, self.tails = flow.whitening, mixture, tails
         axes, scales = jnp.linalg.qr(mixture.axes)[0], jnp.exp(mixture.log_scales)[:, None]
         self.roots, self.inverses = axes * scales @ axes.mT, axes / scales @ axes.mT
         self.centres = jnp.einsum("kab,kb->ka", self.inverses, mixture.means)
@@ -88,7 +114,7 @@ class _InMixture:
         return Place(coordinates, _log_total(logits) + log_det, (component, references[component]))
 
     def propose(self, key: PRNGKeyArray, place: Place, share: Scalar) -> Place:
-        reference, (switch, pick) = _redrawn(key, place.form[1], share)
+        reference, (switch, pick) = _redrawn(key, place.form[1], share, self.tails)
         fresh = jnp.sum(self.totals[:-1] < pick * self.totals[-1], dtype=np.int32)
         component = jnp.where(switch < jnp.maximum(share, _LEAST_SWITCHING), fresh, place.form[0])
         # One product for all components is quicker over a batch than each point's own matrix.
@@ -100,7 +126,7 @@ class _InMixture:
     def _locate(self, white: Vector) -> tuple[Float[Array, "components dim"], Array]:
         references = jnp.tensordot(white, self.inverses, (0, 2)) - self.centres
         heights = self.mixture.log_weights[:, 0] - self.mixture.log_scales.sum(axis=1)
-        return references, heights + reference_log_prob(references)
+        return references, heights + self.tails.log_prob(references)
 
 
 class _InMarginals:
@@ -108,7 +134,7 @@ class _InMarginals:
 
     def __init__(self, flow: Flow, mixture: Mixture) -> None:
         self.whitening = flow.whitening
-        heights = mixture.log_weights - mixture.log_scales - np.log(2 * np.pi).item() / 2
+        heights = mixture.log_weights - mixture.log_scales - math.log(2 * math.pi) / 2
         totals = jnp.cumsum(jnp.exp(mixture.log_weights), axis=0)
         parts = heights, mixture.means, jnp.exp(-mixture.log_scales), totals / totals[-1]
         self.table = jnp.stack(jnp.broadcast_arrays(*parts)).transpose(2, 0, 1)
@@ -142,21 +168,19 @@ class _InMarginals:
         return _log_total(table[:, 0] - ((white[:, None] - table[:, 1]) * table[:, 2]) ** 2 / 2)
 
 
-def _redrawn(key: PRNGKeyArray, reference: Vector, share: Scalar) -> tuple[Vector, Array]:
+def _redrawn(
+    key: PRNGKeyArray, reference: Vector, share: Scalar, tails: _Tails
+) -> tuple[Vector, Array]:
     """A reference vector with some coordinates drawn anew, and two spare uniform numbers."""
     dim = len(reference)
     uniforms = _uniforms(key, 2 * dim + 2)
-    lots, noise = uniforms[:dim], _normals(uniforms[dim:-2]).astype(reference.dtype)
+    lots, noise = uniforms[:dim], tails.quantile(uniforms[dim:-2]).astype(reference.dtype)
     return jnp.where(lots <= jnp.maximum(share, lots.min()), noise, reference), uniforms[-2:]
 
 
 def _uniforms(key: PRNGKeyArray, count: int) -> Array:
     """Inside (0, 1). Random bits are much of a step's cost, so they are float32, and one call."""
     return jax.random.uniform(key, (count,), np.float32, minval=np.finfo(np.float32).epsneg)
-
-
-def _normals(uniforms: Array) -> Array:
-    return np.sqrt(2).item() * jax.lax.erf_inv(2 * uniforms - 1)
 
 
 def _log_total(logits: Array) -> Array:

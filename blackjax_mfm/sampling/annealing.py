@@ -5,6 +5,7 @@ import numpy as np
 from blackjax_mfm.adaptation import HostFlow, costs, ladders
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.diagnostics import effective_fraction
+from blackjax_mfm.flows import Flow
 from blackjax_mfm.kernels import Ladder
 from blackjax_mfm.problem import Evaluator
 
@@ -49,20 +50,26 @@ def anneal(
 
 
 def climb_and_descend(
-    rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, draws: HostArray
+    rng: np.random.Generator,
+    flow: HostFlow,
+    evaluate: Evaluator,
+    draws: HostArray,
+    modes: Flow | None,
 ) -> tuple[HostArray, HostArray]:
     """Log weights of walks up from the fitted law, and of walks down from the target's `draws`.
 
     They take no solves, so the ladder can have thousands of rungs: it grows until the weights
     are even. The walks up owe nothing to the chains. Both sets are on the scale of log Z.
+    Any `modes` replace the fitted law, with heavy tails; their lowest rung redraws all from them.
     """
     model, (count, dim) = flow.model, draws.shape
     law, dtype = model.fitted_mixture(), model.whitening.mean.dtype
-    context = flow.runner, evaluate.density, evaluate.placement, model
+    reference = modes or ladders.fitted_flow(model)
+    context = flow.runner, evaluate.density, evaluate.placement, reference
 
     def walked(starts: HostArray, size: int, lowest: int, share: float, is_up: bool) -> tuple:
         evaluate.count += count * (size + 1)
-        ladder = Ladder(np.int32(size), np.float32(lowest), np.float32(share))
+        ladder = Ladder(np.int32(size), np.float32(lowest), np.float32(share), modes is not None)
         key = rng.integers(2**32, size=2, dtype=np.uint32)
         return ladders.one_way(key, *context, ladder, starts.astype(dtype), is_up)
 
@@ -73,7 +80,7 @@ def climb_and_descend(
         return np.nan_to_num(walked(starts, size, 0, share, True)[0], nan=-np.inf, neginf=-np.inf)
 
     share = ladders.tuned_share(lambda size, share: walked(draws, size, 1, share, True)[1], dim)
-    most = max(int(_BUDGET / costs.of_redraw(model, evaluate.density)), _STEPS[1])
+    most = max(int(_BUDGET / costs.of_redraw(reference, evaluate.density)), _STEPS[1])
     size = _PILOT_RUNGS
     while effective_fraction(up := climbed(size, share)) < _ENOUGH_ESS and size < most:
         size = min(int(size * np.clip(_spread(up) ** 2 / _AIM, *_GROWTH)), most)

@@ -3,7 +3,15 @@
 import jax
 import numpy as np
 
-from blackjax_mfm.adaptation import HostFlow, Job, Tuning, Warmup, fresh_modes, mass_outside
+from blackjax_mfm.adaptation import (
+    HostFlow,
+    Job,
+    Tuning,
+    Warmup,
+    fresh_modes,
+    ladders,
+    mass_outside,
+)
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
 from blackjax_mfm.diagnostics import (
     STANDSTILL,
@@ -33,7 +41,8 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
     state, evaluate = warmup.state, job.evaluator()
     rng, draws = numpy_rng(warmup.key, 5), survey.coordinates
     flow = HostFlow.of(state.model, job).as_sampled(host_key(warmup.key, 7), job)
-    estimate = evidence.estimate(rng, flow, evaluate, survey)
+    mode_flow = ladders.reference(state) if state.tuning.uses_modes else None
+    estimate = evidence.estimate(rng, flow, evaluate, survey, mode_flow)
     summaries = np.stack([survey.logdensity, widest_projection(draws)], axis=-1)
     rhats = np.concatenate([nested_rhat(draws), nested_rhat(summaries)])
     rounding = rounding_error(rng, evaluate, draws[:, -1])

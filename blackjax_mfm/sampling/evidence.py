@@ -14,6 +14,7 @@ from blackjax_mfm.diagnostics import (
     importance_estimate,
     weight_spread,
 )
+from blackjax_mfm.flows import Flow
 from blackjax_mfm.problem import Evaluator
 from blackjax_mfm.runtime import Rehearsal
 from blackjax_mfm.sampling.annealing import anneal, climb_and_descend, steps_for
@@ -24,6 +25,7 @@ _GOOD_ESS = 0.7  # half the draws then give an error under 0.01
 _ROUND_TRIPS = 512
 _SUSPECTS = 16  # the heaviest draws, which are solved again
 _HEAVY_ESS, _HEAVY_PARETO_K = 0.1, 0.5
+_SOUND_ERROR = 0.1  # a bridge with more has too little overlap for its error to be believed
 _GAP_ERRORS, _LEAST_GAP = 4, 0.05  # two estimates disagree only beyond both
 
 
@@ -46,8 +48,13 @@ def rehearse(job: Job) -> None:
 
 
 def estimate(
-    rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, survey: Step
+    rng: np.random.Generator,
+    flow: HostFlow,
+    evaluate: Evaluator,
+    survey: Step,
+    modes: Flow | None = None,
 ) -> Evidence:
+    """`modes` is what the run tempered against, if not its fitted law."""
     dim = survey.coordinates.shape[2]
     # The evidence is more sensitive to the solver than the chains are.
     fine = flow.finer()
@@ -68,12 +75,13 @@ def estimate(
     best, method, check = bridged, "bridge", importance_estimate(proposed)
     annealed_ess, solver_bias = 0.0, 2 * fine_round_trip  # the biases of two directions can add up
     if flow.model.capacity and ess < TRUSTED_ESS:
-        up, down = climb_and_descend(rng, flow, evaluate, survey.coordinates[:, -1])
+        up, down = climb_and_descend(rng, flow, evaluate, survey.coordinates[:, -1], modes)
         annealed_ess, both = effective_fraction(up), bridge_estimate(up, down[:, None])
         if annealed_ess > ess:
             check = importance_estimate(up)
         if both[1] < bridged[1]:
             best, method, solver_bias = both, "annealing", 0.0
+            bridged = bridged if bridged[1] < _SOUND_ERROR else both
     elif 0 < ess < (_HEAVY_ESS if pareto_k > _HEAVY_PARETO_K else _HEAVY_ESS / 10):
         # With no mixture, a network may be all that comes near the target.
         up = anneal(rng, flow, evaluate, dim, steps_for(proposed))

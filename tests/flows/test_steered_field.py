@@ -24,7 +24,7 @@ def steered(fitted, scale):
 
 
 @pytest.mark.parametrize("make", LAWS)
-@pytest.mark.parametrize("dim", [1, 5])
+@pytest.mark.parametrize("dim", [pytest.param(1, marks=pytest.mark.slow), 5])
 def test_the_divergence_is_the_jacobian_trace_and_no_steering_changes_nothing(x64, make, dim):
     @eqx.filter_jit
     def measures(field, time, x):

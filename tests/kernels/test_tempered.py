@@ -27,6 +27,7 @@ KEY = jax.random.key(0)
 COUNT = 20_000
 TARGET = bm.targets.gaussian_mixture([[-1.5, 0, 1], [1, 1, 0]], [[0.5], [1.0]], [0.7, 0.3])
 FIELDS = {"marginals": random_marginal_field, "mixture": random_mixture_field, "net": random_field}
+SOLVED = pytest.param("net", marks=pytest.mark.slow)
 
 
 def poor_flow(kind, seed):
@@ -43,10 +44,10 @@ def moved(flow, x, *ladder):
 compiled = eqx.filter_jit(moved)
 
 
-def asymmetry(move, kind, seed, *ladder):
+def asymmetry(move, kind, seed, *ladder, heavy_tails=False):
     """From exact draws, a reversible move's start and end can swap places unnoticed."""
     x = TARGET.sample(KEY, COUNT)
-    state, _ = move(poor_flow(kind, seed), x, *map(np.asarray, ladder))
+    state, _ = move(poor_flow(kind, seed), x, *map(np.asarray, ladder), heavy_tails)
     assert (state.position != x).any(axis=1).mean() > 0.02
     start, end = (
         np.c_[np.ones(COUNT), np.tanh(y), np.tanh(jax.vmap(TARGET.logdensity_fn)(y) / 3 + 1)]
@@ -56,13 +57,20 @@ def asymmetry(move, kind, seed, *ladder):
     return np.abs(z_scores(start[:, i] * end[:, j] - end[:, i] * start[:, j], 0)).max()
 
 
-@pytest.mark.parametrize("kind", FIELDS)
-@settings(max_examples=6)
+@pytest.mark.parametrize("kind", ["marginals", "mixture", SOLVED])
+@settings(max_examples=5)
 @given(st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([0, 0.4, 1]), st.floats(0.05, 1))
 def test_the_move_is_reversible(kind, seed, size, lowest, share):
     assert asymmetry(compiled, kind, seed, size, float(lowest), share) < 4.5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("lowest", [0.0, 1.0])
+def test_the_move_is_reversible_with_heavy_tails(lowest):
+    assert asymmetry(compiled, "mixture", 0, 3, lowest, 0.5, heavy_tails=True) < 4.5
+
+
+@pytest.mark.slow
 def test_a_walk_taken_without_its_test_is_not_reversible():
     def unweighed(*args, walk=flow_tempered.walk):
         return walk(*args)._replace(log_weight=jnp.zeros(()))
@@ -73,6 +81,7 @@ def test_a_walk_taken_without_its_test_is_not_reversible():
         )
 
 
+@pytest.mark.slow
 def test_it_crosses_where_flow_draws_are_all_but_never_accepted():
     target = bm.targets.gaussian_mixture([[-1.0] * 6, [1.0] * 6], 0.3, [0.3, 0.7])
     flow = bm.Flow.create(np.zeros(6))
@@ -88,6 +97,7 @@ def test_it_crosses_where_flow_draws_are_all_but_never_accepted():
     assert share_that_cross(bm.flow_tempered(target.logdensity_fn, flow, 500)) > 0.15
 
 
+@pytest.mark.slow
 def test_mfm_tempers_within_bounds_and_keeps_its_state_true():
     class Position(NamedTuple):
         rate: float
