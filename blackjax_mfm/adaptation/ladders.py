@@ -36,6 +36,7 @@ _BUDGET, _FINAL_BUDGET = 0.12 * costs.SECOND, 0.3 * costs.SECOND  # for one move
 _FEWEST_RUNGS = 4  # these take no more evaluations than the local steps
 _STEP_ACCEPTANCE, _PILOTS = 0.35, 4  # the pilots bisect the share of coordinates in a redraw
 _MARGINAL_ROUNDS, _MIXTURE_ROUNDS = 2, 4  # refits after the first, the last on a ladder's draws
+_PAD = 64  # components: small mixtures are padded to a power of two, and large to a multiple
 _TAIL = 0.05  # clipped at each end, so that a few far chains do not decide the mixing
 _WHOLE_STEP_ACCEPTANCE = 0.15  # from here on, independent flow draws beat shorter steps
 
@@ -61,8 +62,8 @@ def fitted_flow(model: Model) -> Flow:
 
 def _flow_of(law: Mixture, whitening: Whitening) -> Flow:
     if law.axes is not None:
-        # Padding to a power of two keeps compilations few.
-        law = law.padded(1 << (law.size - 1).bit_length())
+        # Padding keeps compilations few.
+        law = law.padded(min(1 << (law.size - 1).bit_length(), -(-law.size // _PAD) * _PAD))
     has_shape = law.axes is not None or law.is_marginals
     fields = (MixtureField(law, VariancePreserving()),) if has_shape else ()
     return Flow(Space.of(np.asarray(whitening.mean)), whitening, fields, FixedSteps())

@@ -13,7 +13,7 @@ _STEPS_A_VARIANCE, _STEPS = 25, (32, 400)  # keeps the final weights' variance w
 _VALUES, _PARTICLES = 2**15, (256, 1024)
 _ACCEPTANCE = 0.3
 _BUDGET = 8 * costs.SECOND  # for the longest ladder, which is climbed and then descended
-_PILOT_RUNGS = 32
+_PILOT_RUNGS, _LEAST_LIMIT = 32, 128  # a dear density gets this many rungs, whatever they cost
 _ENOUGH_ESS = 0.5
 _AIM, _GROWTH = 0.35, (2, 16)  # each ladder is this many times longer, aiming at this variance
 
@@ -80,7 +80,7 @@ def climb_and_descend(
         return np.nan_to_num(walked(starts, size, 0, share, True)[0], nan=-np.inf, neginf=-np.inf)
 
     share = ladders.tuned_share(lambda size, share: walked(draws, size, 1, share, True)[1], dim)
-    most = max(int(_BUDGET / costs.of_redraw(reference, evaluate.density)), _STEPS[1])
+    most = max(int(_BUDGET / costs.of_redraw(reference, evaluate.density)), _LEAST_LIMIT)
     size = _PILOT_RUNGS
     while effective_fraction(up := climbed(size, share)) < _ENOUGH_ESS and size < most:
         size = min(int(size * np.clip(_spread(up) ** 2 / _AIM, *_GROWTH)), most)
