@@ -6,10 +6,20 @@ loop, and `presets` lists its stages.
 
 from blackjax_mfm.adaptation.algorithm import advance, begin
 from blackjax_mfm.adaptation.api import adaptation, adaptive_mfm, parameters_of
+from blackjax_mfm.adaptation.costs import SECOND, redraw_cost
 from blackjax_mfm.adaptation.existing_draws import fit_flow
 from blackjax_mfm.adaptation.flow_matching import new_trainer
 from blackjax_mfm.adaptation.host_flow import HostFlow, Weighed
 from blackjax_mfm.adaptation.job import Job, Turn
+from blackjax_mfm.adaptation.ladders import (
+    fitted_flow,
+    ladder_evaluations,
+    ladder_flow,
+    move_by_ladder,
+    one_way,
+    tuned_share,
+    uses_ladder,
+)
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.moves import flow_moves, local_moves
 from blackjax_mfm.adaptation.opening import frozen_run

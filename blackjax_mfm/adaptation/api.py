@@ -148,7 +148,7 @@ def parameters_of(run: Warmup, job: Job) -> Callable[[], dict[str, Any]]:
     skipped = HostFlow.of(model, job.without_mesh()) if job.takes_shortcut(model) else None
     key, settings = run.key, tuning._asdict()
     if settings.pop("uses_modes"):
-        settings["mode_flow"] = replace(ladders.reference(run.state), space=space)
+        settings["mode_flow"] = replace(ladders.ladder_flow(run.state), space=space)
 
     def parameters() -> dict[str, Any]:
         # The shortcut left the solver unfitted, and a user's kernels always solve.

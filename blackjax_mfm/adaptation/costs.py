@@ -18,24 +18,22 @@ _NARROW = 0.25  # a float32 weight, in products wide enough to fill the register
 _GRADIENT = 6  # an update on one point, in evaluations of the field
 
 
-def of_density(density: FlatDensity) -> float:
+def density_cost(density: FlatDensity) -> float:
     program = density.value
     cost = _ELEMENT * program.code.largest_array + sum(np.size(x) for x in program.data)
     is_plain = program.code.is_cheap and not program.code.may_raise
     return float(cost if is_plain else max(cost, _OPAQUE_DENSITY))
 
 
-def of_redraw(flow: Flow, density: FlatDensity) -> float:
-    """One step against a flow that has no network, which takes no solve."""
-    laws, dim = (
-        [field.mixture for field in flow.fields if isinstance(field, MixtureField)],
-        flow.dim,
-    )
-    components = sum(law.size for law in laws if law.axes is not None)
-    return _STEP + 2 * dim * (_ELEMENT + dim) + components * dim * (dim + 10) + of_density(density)
+def redraw_cost(flow: Flow, density: FlatDensity) -> float:
+    """One step against a flow without a network."""
+    laws = [field.mixture for field in flow.fields if isinstance(field, MixtureField)]
+    dim, components = flow.dim, sum(law.size for law in laws if law.axes is not None)
+    whitening, mixture = 2 * dim * (_ELEMENT + dim), components * dim * (dim + 10)
+    return _STEP + whitening + mixture + density_cost(density)
 
 
-def of_field(model: Model) -> float:
+def field_cost(model: Model) -> float:
     """One evaluation with its divergence, were the network on."""
     dim, fitted = len(model.whitening.mean), model.pruned()
     cost = _NARROW * sum(np.size(x) for x in model.weights)
@@ -46,6 +44,6 @@ def of_field(model: Model) -> float:
     return cost
 
 
-def of_update(model: Model) -> float:
+def update_cost(model: Model) -> float:
     """One update, whose batch is about as large as the default ensemble."""
-    return _GRADIENT * of_field(model)
+    return _GRADIENT * field_cost(model)

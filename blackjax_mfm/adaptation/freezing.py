@@ -37,7 +37,7 @@ def settle(run: Warmup, job: Job) -> Warmup:
     while left > _UNSETTLED and len(rates) < _MOST_STEPS:
         before, run = run.state.chains.position, unrecorded_step(run, job)
         rates.append(flow_mixing(run.state))
-        if ladders.is_in_use(run.state):
+        if ladders.uses_ladder(run.state):
             rates[-1] = max(rates[-1], ladders.mixing(before, run.state.chains.position).min())
         left *= 1 - min(rates[-1], _MOST_RENEWED)
     count = np.fmin(np.ceil(_LOCAL_WORK / np.mean(rates[-_RECENT:]) ** 2), _LOCAL_STEPS[1])

@@ -41,11 +41,11 @@ _TAIL = 0.05  # clipped at each end, so that a few far chains do not decide the 
 _WHOLE_STEP_ACCEPTANCE = 0.15  # from here on, independent flow draws beat shorter steps
 
 
-def is_in_use(state: State) -> Flag:
+def uses_ladder(state: State) -> Flag:
     return state.tuning.num_temperatures > 0
 
 
-def reference(state: State) -> Flow:
+def ladder_flow(state: State) -> Flow:
     """What the run tempers against: its fitted law, or the Gaussians at the modes' peaks.
 
     The latter, given heavy tails, serve where outliers spoil any fit to the draws.
@@ -71,16 +71,16 @@ def _flow_of(law: Mixture, whitening: Whitening) -> Flow:
 
 def wants_flow_move(state: State) -> Flag:
     """While the network trains, a ladder makes its draws for less than two solves would."""
-    return Phase.TEMPERING.is_past(state) & ~(Phase.TRAINING.is_current(state) & is_in_use(state))
+    return Phase.TEMPERING.is_past(state) & ~(Phase.TRAINING.is_current(state) & uses_ladder(state))
 
 
 def move_by_ladder(state: State, turn: Turn) -> State:
     if isinstance(turn.runner, Traced):
         return state  # only a run from Python chooses a ladder, so a caller's loop has none
-    return _moved(turn.key, state, turn.job)[0].reporting(evaluations(state))
+    return _moved(turn.key, state, turn.job)[0].reporting(ladder_evaluations(state))
 
 
-def evaluations(state: State) -> int:
+def ladder_evaluations(state: State) -> int:
     """Of the density, by one move of all chains."""
     return 2 * (int(state.tuning.num_temperatures) + 1) * np.size(state.chains.logdensity)
 
@@ -91,13 +91,13 @@ def is_due(run: Warmup) -> Flag:
     is_refitted = state.buffer.num_pushes % shaping.ROUND == shaping.FIRST_REFIT
     if not is_refitted or run.training_steps or Phase.TRAINING.is_past(state):
         return False
-    return is_in_use(state) or flow_mixing(state) < _STALLED
+    return uses_ladder(state) or flow_mixing(state) < _STALLED
 
 
 def has_shaped(run: Warmup) -> Flag:
     """A law that needs a ladder stays poor however often it is refitted, so training takes over."""
     state = run.state
-    if not (Phase.SHAPING.is_current(state) and is_due(run) and is_in_use(state)):
+    if not (Phase.SHAPING.is_current(state) and is_due(run) and uses_ladder(state)):
         return False
     # A mixture grows from refit to refit, whereas marginals start whole.
     rounds = _MARGINAL_ROUNDS if state.model.fitted_mixture().is_marginals else _MIXTURE_ROUNDS
@@ -120,7 +120,7 @@ def choose(run: Warmup, job: Job, budget: float = _BUDGET) -> Warmup:
         before = state.chains.position
         settings = {"num_temperatures": size, "lowest_temperature": lowest, "redraw_share": share}
         state, rate = _moved(host_key(key, spent), state.tuning_with(**settings), job)
-        spent += evaluations(state)
+        spent += ladder_evaluations(state)
         return mixing(before, state.chains.position).clip(_LEAST_MIXING, 1 - _LEAST_MIXING), rate
 
     def candidates() -> Iterator[tuple[HostArray, Tuning]]:
@@ -129,7 +129,7 @@ def choose(run: Warmup, job: Job, budget: float = _BUDGET) -> Warmup:
         for uses_modes in sorted({False, has_modes}, reverse=bool(state.tuning.uses_modes)):
             state = state.tuning_with(uses_modes=uses_modes)
             share = tuned_share(lambda size, share: tried(size, 1, share)[1], job.space.dim)
-            size = int(budget / 2 / costs.of_redraw(reference(state), job.density))
+            size = int(budget / 2 / costs.redraw_cost(ladder_flow(state), job.density))
             for lowest in _LOWEST_TEMPERATURES:
                 yield tried(max(size, _FEWEST_RUNGS), lowest, share)[0], state.tuning
 
@@ -148,7 +148,7 @@ def choose(run: Warmup, job: Job, budget: float = _BUDGET) -> Warmup:
 def choose_for_draws(run: Warmup, job: Job) -> Warmup:
     """With the final flow, which may have outgrown the ladder, or may never have got going."""
     state = run.state
-    if not (is_in_use(state) or flow_mixing(state) < _STALLED):
+    if not (uses_ladder(state) or flow_mixing(state) < _STALLED):
         return run
     whole = state.tuning_with(flow_step_size=1)
     info = flow_moves(whole, Turn(host_key(run.key, 9), job, job.eager))[1]
@@ -180,7 +180,7 @@ def mixing(before: Points, after: Points) -> HostArray:
 def _moved(key: Key, state: State, job: Job) -> tuple[State, float]:
     """Also gives the mean acceptance of the steps on the way."""
     run, before = job.eager.run, np.asarray(state.chains.position)
-    arguments = job.density, job.placement, reference(state), state.tuning.ladder
+    arguments = job.density, job.placement, ladder_flow(state), state.tuning.ladder
     ends = run(_walks, key, *arguments, np.array([True, True]), before)
     # A NaN weight compares false, which is a rejection.
     accepted = np.log(1 - numpy_rng(key, 2).random(len(before))) <= ends.log_weight

@@ -95,13 +95,14 @@ class Model(eqx.Module):
 
     @classmethod
     def create(cls, key: Key, space: Space, options: Options, capacity: int) -> "Model":
-        dim, dtype, field = space.dim, space.dtype, options.field
+        dim, dtype = space.dim, space.dtype
+        field: Any = options.field
         width = options.field_width or int(np.clip(2 * dim, *_WIDTHS))
         if field == "score":
             field = ScoreField.create(key, None, dim, width, dtype)  # type: ignore[arg-type]
         elif field == "steered" and capacity:
             width = options.field_width or int(np.clip(4 * dim, *_WIDTHS))
-            field = Steering.create(key, dim, width, standard_marginals(dim).size)  # type: ignore[assignment]
+            field = Steering.create(key, dim, width, standard_marginals(dim).size)
         elif field in ("steered", "closed_form"):  # with no mixture there is nothing to steer
             field = ClosedFormField.create(key, dim, width, dtype)
         else:

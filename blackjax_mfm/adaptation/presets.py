@@ -38,7 +38,7 @@ _DEFAULT = Recipe(
         Stage(partial(tempering.heat, resample=True, reseed=True), when=tempering.is_unfinished),
         Stage(shaping.precondition, when=Phase.TEMPERING.is_current),
         Stage(partial(moves.move_locally, acceptance=0.6)),  # MALA's optimum is 0.574
-        Stage(ladders.move_by_ladder, when=ladders.is_in_use),
+        Stage(ladders.move_by_ladder, when=ladders.uses_ladder),
         Stage(moves.move_by_flow, when=ladders.wants_flow_move),
         Stage(training.remember, when=training.has_draws_to_learn_from),
         Stage(training.train, when=Phase.TRAINING.is_current),

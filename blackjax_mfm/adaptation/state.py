@@ -134,7 +134,7 @@ class AdaptationState(eqx.Module):
     def tuning_with(self, **values: Any) -> "AdaptationState":
         """Each value takes the type of the one before, so that nothing compiles again."""
         old = self.tuning._asdict()
-        typed = {name: np.asarray(x, np.result_type(old[name])) for name, x in values.items()}
+        typed: Any = {name: np.asarray(x, np.result_type(old[name])) for name, x in values.items()}
         return replace(self, tuning=self.tuning._replace(**typed))
 
     def reporting(self, evaluations: Count, **values: Any) -> "AdaptationState":

@@ -104,6 +104,7 @@ class SteeredField(eqx.Module):
         mixture, net, dtype = self.mixture, self.steering, self.steering.first.dtype
         first, shape = net.first[0], mixture.means.shape
         linear, _, quadratic = net.linear[:, :, -1]
+        assert mixture.axes is not None
         # The divergence below holds for orthonormal axes only.
         axes = jnp.linalg.qr(mixture.axes)[0]
         means = jnp.einsum("kd,kda->ka", mixture.means, axes)

@@ -102,6 +102,7 @@ class _InMixture:
 
     def __init__(self, flow: Flow, mixture: Mixture, tails: _Tails) -> None:
         self.whitening, self.mixture, self.tails = flow.whitening, mixture, tails
+        assert mixture.axes is not None
         axes, scales = jnp.linalg.qr(mixture.axes)[0], jnp.exp(mixture.log_scales)[:, None]
         self.roots, self.inverses = axes * scales @ axes.mT, axes / scales @ axes.mT
         self.centres = jnp.einsum("kab,kb->ka", self.inverses, mixture.means)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from blackjax_mfm.adaptation import HostFlow, costs, ladders
+from blackjax_mfm.adaptation import SECOND, HostFlow, fitted_flow, one_way, redraw_cost, tuned_share
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.diagnostics import effective_fraction
 from blackjax_mfm.flows import Flow
@@ -12,7 +12,7 @@ from blackjax_mfm.problem import Evaluator
 _STEPS_A_VARIANCE, _STEPS = 25, (32, 400)  # keeps the final weights' variance well under one
 _VALUES, _PARTICLES = 2**15, (256, 1024)
 _ACCEPTANCE = 0.3
-_BUDGET = 8 * costs.SECOND  # for the longest ladder, which is climbed and then descended
+_BUDGET = 8 * SECOND  # for the longest ladder, which is climbed and then descended
 _PILOT_RUNGS, _LEAST_LIMIT = 32, 128  # a dear density gets this many rungs, whatever they cost
 _ENOUGH_ESS = 0.5
 _AIM, _GROWTH = 0.35, (2, 16)  # each ladder is this many times longer, aiming at this variance
@@ -64,14 +64,14 @@ def climb_and_descend(
     """
     model, (count, dim) = flow.model, draws.shape
     law, dtype = model.fitted_mixture(), model.whitening.mean.dtype
-    reference = modes or ladders.fitted_flow(model)
+    reference = modes or fitted_flow(model)
     context = flow.runner, evaluate.density, evaluate.placement, reference
 
     def walked(starts: HostArray, size: int, lowest: int, share: float, is_up: bool) -> tuple:
         evaluate.count += count * (size + 1)
         ladder = Ladder(np.int32(size), np.float32(lowest), np.float32(share), modes is not None)
         key = rng.integers(2**32, size=2, dtype=np.uint32)
-        return ladders.one_way(key, *context, ladder, starts.astype(dtype), is_up)
+        return one_way(key, *context, ladder, starts.astype(dtype), is_up)
 
     def climbed(size: int, share: float) -> HostArray:
         components = law.draw_components(1 - rng.random((count, law.log_weights.shape[1])))
@@ -79,8 +79,8 @@ def climb_and_descend(
         starts = np.asarray(model.whitening.colour(white.astype(dtype))[0])
         return np.nan_to_num(walked(starts, size, 0, share, True)[0], nan=-np.inf, neginf=-np.inf)
 
-    share = ladders.tuned_share(lambda size, share: walked(draws, size, 1, share, True)[1], dim)
-    most = max(int(_BUDGET / costs.of_redraw(reference, evaluate.density)), _LEAST_LIMIT)
+    share = tuned_share(lambda size, share: walked(draws, size, 1, share, True)[1], dim)
+    most = max(int(_BUDGET / redraw_cost(reference, evaluate.density)), _LEAST_LIMIT)
     size = _PILOT_RUNGS
     while effective_fraction(up := climbed(size, share)) < _ENOUGH_ESS and size < most:
         size = min(int(size * np.clip(_spread(up) ** 2 / _AIM, *_GROWTH)), most)

@@ -9,7 +9,7 @@ from blackjax_mfm.adaptation import (
     Tuning,
     Warmup,
     fresh_modes,
-    ladders,
+    ladder_flow,
     mass_outside,
 )
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
@@ -41,7 +41,7 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
     state, evaluate = warmup.state, job.evaluator()
     rng, draws = numpy_rng(warmup.key, 5), survey.coordinates
     flow = HostFlow.of(state.model, job).as_sampled(host_key(warmup.key, 7), job)
-    mode_flow = ladders.reference(state) if state.tuning.uses_modes else None
+    mode_flow = ladder_flow(state) if state.tuning.uses_modes else None
     estimate = evidence.estimate(rng, flow, evaluate, survey, mode_flow)
     summaries = np.stack([survey.logdensity, widest_projection(draws)], axis=-1)
     rhats = np.concatenate([nested_rhat(draws), nested_rhat(summaries)])

@@ -6,7 +6,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from blackjax_mfm.adaptation import Job, Turn, Warmup, flow_moves, ladders, local_moves
+from blackjax_mfm.adaptation import (
+    Job,
+    Turn,
+    Warmup,
+    flow_moves,
+    ladder_evaluations,
+    local_moves,
+    move_by_ladder,
+    uses_ladder,
+)
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
 
 # However little is asked for, the whole ensemble takes this many steps, for the checks.
@@ -45,8 +54,8 @@ def draw(run: Run, job: Job) -> Run:
     turn = Turn(host_key(warmup.key, 4, index), job, job.eager)
     chains, local = local_moves(state, turn)
     state, spent = replace(state, chains=chains), local.gradient_evaluations.sum()
-    if ladders.is_in_use(state):
-        state, spent = ladders.move_by_ladder(state, turn), spent + ladders.evaluations(state)
+    if uses_ladder(state):
+        state, spent = move_by_ladder(state, turn), spent + ladder_evaluations(state)
     chains, info = flow_moves(state, turn)
     outcome = (info.acceptance_rate, info.is_accepted, local.acceptance_rate, info.failed_solves)
     step = Step._make(map(np.asarray, (chains.position, chains.logdensity, *outcome)))

@@ -4,7 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from blackjax_mfm.adaptation import HostFlow, Job, Turn, Warmup, ladders
+from blackjax_mfm.adaptation import (
+    HostFlow,
+    Job,
+    Turn,
+    Warmup,
+    ladder_evaluations,
+    move_by_ladder,
+    uses_ladder,
+)
 from blackjax_mfm.base import HostArray, host_key
 
 _MOVES = 4  # a chain that takes longer to leave a mode samples its weight too slowly
@@ -21,14 +29,14 @@ def count_trapping(
     give it its weight.
     """
     state, size = warmup.state, job.ensemble_size
-    if not (ladders.is_in_use(state) and 0 < len(centres) * _FEWEST_COPIES <= size):
+    if not (uses_ladder(state) and 0 < len(centres) * _FEWEST_COPIES <= size):
         return len(centres), 0
     owners = np.arange(size) % len(centres)
     chains = state.chains._replace(position=centres[owners].astype(job.space.dtype))
     state, has_escaped = replace(state, chains=chains), np.zeros(size, bool)
     for index in range(_MOVES):
-        state = ladders.move_by_ladder(state, Turn(host_key(warmup.key, 10, index), job, job.eager))
+        state = move_by_ladder(state, Turn(host_key(warmup.key, 10, index), job, job.eager))
         positions, values, _ = (np.asarray(part, float) for part in state.chains)
         has_escaped |= values - flow.log_probs(positions) < limit
     shares = np.bincount(owners, has_escaped) / np.bincount(owners)
-    return int(np.sum(shares < _ESCAPED)), _MOVES * ladders.evaluations(state)
+    return int(np.sum(shares < _ESCAPED)), _MOVES * ladder_evaluations(state)
