@@ -6,6 +6,7 @@ from blackjax_mfm.base import HostArray
 
 _SUPERCHAINS = 16
 _TAIL = 0.002  # clipped at each end
+_MOST_DIRECTIONS = 256  # beyond this, the chains are too few to find the slowest
 _COLUMNS = 64  # quantities handled at once
 
 
@@ -36,7 +37,23 @@ def nested_rhat(draws: HostArray) -> HostArray:
 
 
 def effective_draws(draws: HostArray) -> float:
-    """The least effective sample size of any quantity, from the spread of the chains' means."""
+    """The least effective sample size of any quantity, or along the slowest direction."""
+    least = _effective_draws(draws)
+    if draws.shape[2] > _MOST_DIRECTIONS:
+        return least
+    # A mode that lies across the axes hardly shows in any one coordinate. Half the chains find
+    # the direction and the others measure it, or noise alone would make it look slow.
+    points = np.asarray(draws[::2], float)
+    points = (points - points.mean(axis=(0, 1))) / (scale := points.std(axis=(0, 1)) + 1e-300)
+    values, vectors = np.linalg.eigh(np.tensordot(points, points, ((0, 1), (0, 1))))
+    white = vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1] + 1e-300))
+    axis = white @ np.linalg.svd(points.mean(axis=1) @ white, full_matrices=False)[2][0] / scale
+    others = draws[1::2] @ axis
+    return min(least, _effective_draws(others[..., None]) * len(draws) / len(others))
+
+
+def _effective_draws(draws: HostArray) -> float:
+    """From the spread of the chains' means."""
     least = np.inf
     for start in range(0, draws.shape[2], _COLUMNS):
         block = np.asarray(draws[:, :, start : start + _COLUMNS], float)

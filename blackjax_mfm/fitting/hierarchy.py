@@ -152,5 +152,6 @@ def _fit_centres(standard: HostArray, log_scales: HostArray, is_child: HostArray
     for child in np.flatnonzero(is_child):
         weighted = features.T * np.exp(-2 * log_scales[:, child].clip(*_LOG_SCALE_RANGE))
         gram = weighted @ features + np.eye(len(rows))
-        coefficients[rows, child] = np.linalg.solve(gram, weighted @ standard[:, child])
+        # One draw deep in the neck can outweigh all else, and leave the matrix singular.
+        coefficients[rows, child] = np.linalg.lstsq(gram, weighted @ standard[:, child])[0]
     return coefficients

@@ -89,3 +89,11 @@ def test_importing_changes_no_jax_setting():
     subprocess.run(
         [sys.executable, "-c", script + "; assert all(a[k] == b[k] for k in a)"], check=True
     )
+
+
+def test_effective_draws_see_a_slow_direction_across_the_axes():
+    rng = np.random.default_rng(0)
+    draws, turn = rng.normal(size=(256, 100, 64)), np.linalg.qr(rng.normal(size=(64, 64)))[0]
+    assert mixing.effective_draws(draws @ turn) > 0.6 * 256 * 100
+    draws[:, :, 0] = draws[:, :1, 0]
+    assert mixing.effective_draws(draws @ turn) < 2 * 256
