@@ -199,11 +199,12 @@ def one_way(
     ladder: Ladder,
     starts: HostArray,
     is_up: bool,
-) -> tuple[HostArray, float]:
-    """Log weights of half a move, from the moves' own program; and its steps' acceptance."""
+) -> tuple[HostArray, float, HostArray]:
+    """Half a move, by the moves' own program: log weights, its steps' acceptance, and its ends."""
     legs = np.array([not is_up, is_up])
     ends = runner.run(_walks, key, density, placement, flow, ladder, legs, starts)
-    return np.asarray(ends.log_weight, float), float(ends.step_acceptance_rate.mean())
+    rate = float(ends.step_acceptance_rate.mean())
+    return np.asarray(ends.log_weight, float), rate, np.asarray(ends.coordinates)
 
 
 @effort("high", calls_density=True)

@@ -15,6 +15,7 @@ from blackjax_mfm.diagnostics.importance import (
     bridge_estimate,
     effective_fraction,
     importance_estimate,
+    largest_shift,
     weight_spread,
 )
 from blackjax_mfm.diagnostics.mixing import (

@@ -11,6 +11,7 @@ _FAILED_SHARE = 0.02
 _ROUNDING_LIMIT = 0.03  # in log density, or in conditional standard deviations
 _EVIDENCE_ERROR_LIMIT = 0.25
 TRUSTED_ESS = 0.3  # of importance weights, which then show any mass that the chains lack
+_SHIFT_LIMIT = 5  # standard errors, which the worst of hundreds of coordinates stays within
 _EFFECTIVE_DRAWS = 1500  # a mode's share then has a standard error under 0.013
 
 
@@ -22,6 +23,7 @@ class Measurements(NamedTuple):
     evidence_gap: float
     flow_ess: float
     annealed_ess: float
+    annealed_shift: float
     effective_draws: float
     pareto_k: float
     round_trip_error: float
@@ -74,6 +76,12 @@ def warnings_for(d: Measurements) -> list[str]:
             f"Chains are not crossing between modes: the search found modes with about "
             f"{d.neglected_mass:.0%} of the mass that hold almost no draws. "
             "Raise num_chains, or train longer with num_steps."
+        )
+    if not d.annealed_shift <= _SHIFT_LIMIT:
+        messages.append(
+            f"Chains are not crossing between modes: annealed draws, which owe nothing to the "
+            f"chains, lie {d.annealed_shift:.0f} standard errors from theirs, so weights may be "
+            "wrong. Raise num_chains, or reparametrise."
         )
     if d.outside_mass > _OUTSIDE_LIMIT:
         messages.append(

@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 from blackjax_mfm.base import HostArray
 
@@ -30,6 +30,21 @@ def importance_estimate(log_weights: HostArray) -> tuple[float, float]:
     weights = np.exp(log_weights - peak)
     error = weights.std(ddof=1) / weights.mean() / np.sqrt(len(weights))
     return float(peak + np.log(weights.mean())), float(error)
+
+
+def largest_shift(points: HostArray, log_weights: HostArray, draws: HostArray) -> float:
+    """How far weighted `points` lie from `draws`, shaped (chain, draw, dim), in standard errors.
+
+    It is the mean rank in the worst coordinate, which heavy tails do not disturb. The chains count
+    as one draw each, so that slow mixing alone does not show here.
+    """
+    if not np.isfinite(log_weights).any():
+        return 0.0
+    weights = softmax(log_weights)
+    columns = np.sort(draws[:, :: max(draws.shape[1] // 8, 1)].reshape(-1, draws.shape[2]).T)
+    ranks = np.array([np.searchsorted(*pair) for pair in zip(columns, points.T, strict=True)])
+    shifts = ranks @ weights / columns.shape[1] - 0.5
+    return float(np.abs(shifts).max() / np.sqrt((weights @ weights + 1 / len(draws)) / 12))
 
 
 def bridge_estimate(proposed: HostArray, visited: HostArray) -> tuple[float, float]:

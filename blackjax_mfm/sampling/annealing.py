@@ -55,8 +55,8 @@ def climb_and_descend(
     evaluate: Evaluator,
     draws: HostArray,
     modes: Flow | None,
-) -> tuple[HostArray, HostArray]:
-    """Log weights of walks up from the fitted law, and of walks down from the target's `draws`.
+) -> tuple[HostArray, HostArray, HostArray]:
+    """Log weights of walks up from the fitted law and down from `draws`; and the former's ends.
 
     They take no solves, so the ladder can have thousands of rungs: it grows until the weights
     are even. The walks up owe nothing to the chains. Both sets are on the scale of log Z.
@@ -73,19 +73,21 @@ def climb_and_descend(
         key = rng.integers(2**32, size=2, dtype=np.uint32)
         return one_way(key, *context, ladder, starts.astype(dtype), is_up)
 
-    def climbed(size: int, share: float) -> HostArray:
+    def climbed(size: int, share: float) -> tuple[HostArray, HostArray]:
         components = law.draw_components(1 - rng.random((count, law.log_weights.shape[1])))
         white = law.forward(rng.normal(size=draws.shape), components)[0]
         starts = np.asarray(model.whitening.colour(white.astype(dtype))[0])
-        return np.nan_to_num(walked(starts, size, 0, share, True)[0], nan=-np.inf, neginf=-np.inf)
+        log_weights, _, ends = walked(starts, size, 0, share, True)
+        return np.where(np.isnan(log_weights), -np.inf, log_weights), ends
 
     share = tuned_share(lambda size, share: walked(draws, size, 1, share, True)[1], dim)
     most = max(int(_BUDGET / redraw_cost(reference, evaluate.density)), _LEAST_LIMIT)
-    size = _PILOT_RUNGS
-    while effective_fraction(up := climbed(size, share)) < _ENOUGH_ESS and size < most:
+    up, ends = climbed(size := _PILOT_RUNGS, share)
+    while effective_fraction(up) < _ENOUGH_ESS and size < most:
         size = min(int(size * np.clip(_spread(up) ** 2 / _AIM, *_GROWTH)), most)
+        up, ends = climbed(size, share)
     down = -walked(draws, size, 0, share, False)[0]
-    return up, np.where(np.isnan(down), np.inf, down)
+    return up, np.where(np.isnan(down), np.inf, down), ends
 
 
 def _spread(log_weights: HostArray) -> float:

@@ -12,6 +12,7 @@ from blackjax_mfm.diagnostics import (
     bridge_estimate,
     effective_fraction,
     importance_estimate,
+    largest_shift,
     weight_spread,
 )
 from blackjax_mfm.flows import Flow
@@ -36,6 +37,7 @@ class Evidence(NamedTuple):
     evidence_gap: float  # between two estimates, or 0 if their errors explain it
     flow_ess: float
     annealed_ess: float  # 0 if the weights needed no annealing
+    annealed_shift: float  # between annealed draws and the chains', in standard errors
     pareto_k: float
     round_trip_error: float
 
@@ -73,10 +75,12 @@ def estimate(
         pareto_k = float(flow.runner.run(_pareto_k, centred))
     # The check does not use the chains, so it also exposes chains that have not converged.
     best, method, check = bridged, "bridge", importance_estimate(proposed)
-    annealed_ess, solver_bias = 0.0, 2 * fine_round_trip  # the biases of two directions can add up
+    annealed_ess = annealed_shift = 0.0
+    solver_bias = 2 * fine_round_trip  # the biases of two directions can add up
     if flow.model.capacity and ess < TRUSTED_ESS:
-        up, down = climb_and_descend(rng, flow, evaluate, survey.coordinates[:, -1], modes)
+        up, down, ends = climb_and_descend(rng, flow, evaluate, survey.coordinates[:, -1], modes)
         annealed_ess, both = effective_fraction(up), bridge_estimate(up, down[:, None])
+        annealed_shift = largest_shift(ends, up, survey.coordinates)
         if annealed_ess > ess:
             check = importance_estimate(up)
         if both[1] < bridged[1]:
@@ -92,7 +96,8 @@ def estimate(
     gap = gap if gap > max(_GAP_ERRORS * np.hypot(check[1], bridged[1]), _LEAST_GAP) else 0.0
 
     error = float(np.linalg.norm([best[1], solver_bias, *_floors(survey, proposed, round_trip)]))
-    return Evidence(best[0], error, method, float(gap), ess, annealed_ess, pareto_k, round_trip)
+    annealed = annealed_ess, annealed_shift
+    return Evidence(best[0], error, method, float(gap), ess, *annealed, pareto_k, round_trip)
 
 
 def _check_solver(

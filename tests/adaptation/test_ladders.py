@@ -13,9 +13,16 @@ from benchmarks import hard
 from blackjax_mfm.adaptation import HostFlow, Turn, Warmup, ladders, reviews
 from blackjax_mfm.adaptation.opening import blank_with_base
 from blackjax_mfm.base import host_key
-from blackjax_mfm.diagnostics import bridge_estimate, importance_estimate, warnings_for
+from blackjax_mfm.diagnostics import (
+    bridge_estimate,
+    importance_estimate,
+    largest_shift,
+    warnings_for,
+)
 from blackjax_mfm.flows import Mixture
+from blackjax_mfm.sampling import evidence
 from blackjax_mfm.sampling.annealing import climb_and_descend
+from blackjax_mfm.sampling.draws import Step
 from blackjax_mfm.sampling.escapes import count_trapping
 
 KEY = jax.random.key(0)
@@ -29,8 +36,9 @@ def job():
 
 @pytest.fixture(scope="module")
 def run(job):
-    """Chains in the light mode only, under a standard normal that seldom proposes either mode."""
-    x = (-1 + 0.3 * np.random.default_rng(0).normal(size=(256, 6))).astype(np.float32)
+    """Most chains in the light mode, under a standard normal that seldom proposes either."""
+    centres = np.where(np.arange(256) < 192, -1, 1)[:, None]
+    x = (centres + 0.3 * np.random.default_rng(0).normal(size=(256, 6))).astype(np.float32)
     chains = MALAState(x, *(part.astype(np.float32) for part in job.evaluator()(x)))
     state = dataclasses.replace(blank_with_base(job), chains=chains, temperature=np.float32(1))
     return ladders.choose(Warmup.of(host_key(KEY), state), job)
@@ -48,14 +56,28 @@ def test_the_chosen_ladder_gives_modes_their_weights(job, run):
 @pytest.mark.slow
 def test_walks_up_and_down_give_the_evidence(job, run):
     flow, draws = HostFlow.of(run.state.model, job), np.asarray(TARGET.sample(KEY, 256))
-    up, down = climb_and_descend(np.random.default_rng(0), flow, job.evaluator(), draws, None)
+    rng = np.random.default_rng(0)
+    up, down, ends = climb_and_descend(rng, flow, job.evaluator(), draws, None)
+    assert largest_shift(ends, up, draws[:, None]) < 4
     for estimate, error in (importance_estimate(up), bridge_estimate(up, down[:, None])):
         assert abs(estimate) < 4 * error < 0.3
 
 
 @pytest.mark.slow
+def test_chains_that_lack_a_mode_disagree_with_the_walks_up(job, run, two_modes_result):
+    flow = HostFlow.of(run.state.model, job).as_sampled(KEY, job)
+    x = (-1 + 0.3 * np.random.default_rng(0).normal(size=(256, 16, 6))).astype(np.float32)
+    survey = Step(x, job.evaluator()(x.reshape(-1, 6))[0].reshape(256, 16))
+    with np.errstate(all="ignore"):
+        estimate = evidence.estimate(np.random.default_rng(0), flow, job.evaluator(), survey)
+    measured = two_modes_result._measurements._replace(**estimate._asdict())
+    assert "annealed draws" in " ".join(warnings_for(measured))
+
+
+@pytest.mark.slow
 def test_a_mode_counts_as_left_out_only_if_chains_cannot_leave_it(job, run):
     flow = HostFlow.of(run.state.model, job).as_sampled(KEY, job)
+    run = run._replace(state=run.state.tuning_with(num_temperatures=32, lowest_temperature=1))
     peak = np.ones((1, 6))
     log_weight = float(job.evaluator()(peak)[0][0] - flow.log_probs(peak)[0])
     assert count_trapping(run, job, flow, peak, log_weight - 1)[0] == 0
