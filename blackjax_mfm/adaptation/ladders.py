@@ -108,7 +108,7 @@ def end_shaping(run: Warmup, job: Job) -> Warmup:
     return run._replace(state=run.state.entering(Phase.TRAINING))
 
 
-def choose(run: Warmup, job: Job, budget: float = _BUDGET) -> Warmup:
+def choose(run: Warmup, job: Job, budget: float = _BUDGET, goal: float = _GOAL) -> Warmup:
     """Try ladders of equal cost, keep the one that mixes best, and shorten it if it can spare."""
     if not run.state.model.capacity or job.options.flow_kernel:
         return run
@@ -139,7 +139,7 @@ def choose(run: Warmup, job: Job, budget: float = _BUDGET) -> Warmup:
             break
     # The mean time to forget, which the slowest coordinates rule.
     rates, best = min(trials, key=lambda trial: np.mean(1 / trial[0]))
-    needed = np.ceil(best.num_temperatures * np.log1p(-_GOAL) / np.log1p(-rates.min()))
+    needed = np.ceil(best.num_temperatures * np.log1p(-goal) / np.log1p(-rates.min()))
     size = np.clip(needed, _FEWEST_RUNGS, best.num_temperatures) * (rates.max() > _LEAST_MIXING)
     state = replace(state, tuning=best).tuning_with(num_temperatures=size)
     return run._replace(state=state).spending(spent)
@@ -157,7 +157,8 @@ def choose_for_draws(run: Warmup, job: Job) -> Warmup:
     run = run.spending(job.ensemble_size)
     if rate > _SELF_SUFFICIENT:
         return run._replace(state=run.state.tuning_with(num_temperatures=0, uses_modes=False))
-    return choose(run, job, _FINAL_BUDGET)
+    # The ladder has to make up only what the flow moves leave.
+    return choose(run, job, _FINAL_BUDGET, 1 - (1 - _GOAL) / (1 - rate))
 
 
 def tuned_share(acceptance: Callable[[int, float], float], dim: int) -> float:
