@@ -37,6 +37,8 @@ _FEWEST_RUNGS = 4  # these take no more evaluations than the local steps
 _STEP_ACCEPTANCE, _PILOTS = 0.35, 4  # the pilots bisect the share of coordinates in a redraw
 _MARGINAL_ROUNDS, _MIXTURE_ROUNDS = 2, 4  # refits after the first, the last on a ladder's draws
 _PAD = 64  # components: small mixtures are padded to a power of two, and large to a multiple
+_SCOUTING, _SCOUT_SCALES = 0.1, (6, 24)  # in white sds, which are one well's if the rest are lost
+_SPREADING = 1.4  # growth of a coordinate's sd between refits, which shows a well newly found
 _TAIL = 0.05  # clipped at each end, so that a few far chains do not decide the mixing
 _WHOLE_STEP_ACCEPTANCE = 0.15  # from here on, independent flow draws beat shorter steps
 
@@ -51,13 +53,23 @@ def ladder_flow(state: State) -> Flow:
     The latter, given heavy tails, serve where outliers spoil any fit to the draws.
     """
     if not state.tuning.uses_modes:
-        return fitted_flow(state.model)
+        return fitted_flow(state.model, _SCOUTING if Phase.SHAPING.is_current(state) else 0)
     zeros, law = np.zeros(state.space.dim, state.space.dtype), state.modes.astype(float).main()
     return _flow_of(law.mixture().astype(zeros.dtype), Whitening(zeros, zeros))
 
 
-def fitted_flow(model: Model) -> Flow:
-    return _flow_of(model.fitted_mixture(), model.whitening.pruned())
+def fitted_flow(model: Model, scouting: float = 0) -> Flow:
+    """Marginals give a share `scouting` of their draws to each of a few very wide components.
+
+    Among a hundred wells, tempering leaves some without a chain, and the fit then lacks them.
+    """
+    law = model.fitted_mixture()
+    if law.is_marginals:
+        zeros = np.zeros((len(_SCOUT_SCALES), law.means.shape[1]))
+        log_weights = zeros + np.log(max(scouting, 1e-30))
+        scouts = Mixture(log_weights, zeros, zeros + np.log(_SCOUT_SCALES)[:, None])
+        law = jax.tree.map(lambda x, y: np.concatenate([x, y.astype(x.dtype)]), law, scouts)
+    return _flow_of(law, model.whitening.pruned())
 
 
 def _flow_of(law: Mixture, whitening: Whitening) -> Flow:
@@ -101,7 +113,11 @@ def has_shaped(run: Warmup) -> Flag:
         return False
     # A mixture grows from refit to refit, whereas marginals start whole.
     rounds = _MARGINAL_ROUNDS if state.model.fitted_mixture().is_marginals else _MIXTURE_ROUNDS
-    return state.buffer.num_pushes > rounds * shaping.ROUND
+    if state.buffer.num_pushes <= rounds * shaping.ROUND:
+        return False
+    size = np.size(state.chains.logdensity)
+    draws = state.buffer.latest(size, shaping.ROUND + 1).positions
+    return not (draws[-size:].std(axis=0) > _SPREADING * draws[:size].std(axis=0)).any()
 
 
 def end_shaping(run: Warmup, job: Job) -> Warmup:
