@@ -7,6 +7,7 @@ right within a small factor.
 import numpy as np
 
 from blackjax_mfm.adaptation.model import Model
+from blackjax_mfm.flows import Flow, MixtureField
 from blackjax_mfm.problem import FlatDensity
 
 SECOND = 4e7  # roughly, for the default 256 chains on one core
@@ -14,12 +15,11 @@ _ELEMENT = 50  # an array element's way through a few passes, some with exponent
 _STEP = 10_000  # random numbers and bookkeeping
 _OPAQUE_DENSITY = 100_000  # at least, where loops or callbacks hide the work
 _COSTLY_DENSITY = 1_000_000  # at least, for Python code: ladders are then at their shortest
-_STAGES = 4  # evaluations of the field in a solver step
 _NARROW = 0.25  # a float32 weight, in products wide enough to fill the registers
 _GRADIENT = 6  # an update on one point, in evaluations of the field
 
 
-def of_density(density: FlatDensity) -> float:
+def density_cost(density: FlatDensity) -> float:
     program = density.value
     cost = _ELEMENT * program.code.largest_array + sum(np.size(x) for x in program.data)
     cost = max(cost, _COSTLY_DENSITY * program.code.is_costly)
@@ -27,14 +27,15 @@ def of_density(density: FlatDensity) -> float:
     return float(cost if is_plain else max(cost, _OPAQUE_DENSITY))
 
 
-def of_redraw(model: Model, density: FlatDensity) -> float:
-    """One step against the fitted law, which takes no solve."""
-    law, dim = model.fitted_mixture(), len(model.whitening.mean)
-    components = 0 if law.axes is None else law.size
-    return _STEP + 2 * dim * (_ELEMENT + dim) + components * dim * (dim + 10) + of_density(density)
+def redraw_cost(flow: Flow, density: FlatDensity) -> float:
+    """One step against a flow without a network."""
+    laws = [field.mixture for field in flow.fields if isinstance(field, MixtureField)]
+    dim, components = flow.dim, sum(law.size for law in laws if law.axes is not None)
+    whitening, mixture = 2 * dim * (_ELEMENT + dim), components * dim * (dim + 10)
+    return _STEP + whitening + mixture + density_cost(density)
 
 
-def of_field(model: Model) -> float:
+def field_cost(model: Model) -> float:
     """One evaluation with its divergence, were the network on."""
     dim, fitted = len(model.whitening.mean), model.pruned()
     cost = _NARROW * sum(np.size(x) for x in model.weights)
@@ -45,10 +46,6 @@ def of_field(model: Model) -> float:
     return cost
 
 
-def of_solve(model: Model) -> float:
-    return _STAGES * int(model.solver_steps) * of_field(model)
-
-
-def of_update(model: Model) -> float:
+def update_cost(model: Model) -> float:
     """One update, whose batch is about as large as the default ensemble."""
-    return _GRADIENT * of_field(model)
+    return _GRADIENT * field_cost(model)

@@ -1,8 +1,7 @@
 """Where flow moves stall, temper between the fitted law and the target. It takes no solves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,11 +12,18 @@ from blackjax_mfm.adaptation import costs, shaping
 from blackjax_mfm.adaptation.job import Job, Turn
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.moves import flow_mixing, flow_moves
-from blackjax_mfm.adaptation.state import Phase, State, Warmup
+from blackjax_mfm.adaptation.state import Phase, State, Tuning, Warmup
 from blackjax_mfm.base import Flag, HostArray, Key, Points, host_key, numpy_rng
-from blackjax_mfm.flows import Flow
+from blackjax_mfm.flows import (
+    FixedSteps,
+    Flow,
+    Mixture,
+    MixtureField,
+    VariancePreserving,
+    Whitening,
+)
 from blackjax_mfm.kernels import Ladder, Passage, walk
-from blackjax_mfm.problem import FlatDensity, counted, evaluate_batch, with_guards
+from blackjax_mfm.problem import FlatDensity, Space, counted, evaluate_batch, with_guards
 from blackjax_mfm.runtime import Placement, Runner, Traced, effort
 
 # Mixing is the share of a chain's memory that one move wipes out.
@@ -30,26 +36,63 @@ _BUDGET, _FINAL_BUDGET = 0.12 * costs.SECOND, 0.3 * costs.SECOND  # for one move
 _FEWEST_RUNGS = 4  # these take no more evaluations than the local steps
 _STEP_ACCEPTANCE, _PILOTS = 0.35, 4  # the pilots bisect the share of coordinates in a redraw
 _MARGINAL_ROUNDS, _MIXTURE_ROUNDS = 2, 4  # refits after the first, the last on a ladder's draws
+_PAD = 64  # components: small mixtures are padded to a power of two, and large to a multiple
+_SCOUTING, _SCOUT_SCALES = 0.1, (6, 24)  # in white sds, which are one well's if the rest are lost
+_SPREADING = 1.4  # growth of a coordinate's sd between refits, which shows a well newly found
 _TAIL = 0.05  # clipped at each end, so that a few far chains do not decide the mixing
 _WHOLE_STEP_ACCEPTANCE = 0.15  # from here on, independent flow draws beat shorter steps
 
 
-def is_in_use(state: State) -> Flag:
+def uses_ladder(state: State) -> Flag:
     return state.tuning.num_temperatures > 0
+
+
+def ladder_flow(state: State) -> Flow:
+    """What the run tempers against: its fitted law, or the Gaussians at the modes' peaks.
+
+    The latter, given heavy tails, serve where outliers spoil any fit to the draws.
+    """
+    if not state.tuning.uses_modes:
+        return fitted_flow(state.model, _SCOUTING if Phase.SHAPING.is_current(state) else 0)
+    zeros, law = np.zeros(state.space.dim, state.space.dtype), state.modes.astype(float).main()
+    return _flow_of(law.mixture().astype(zeros.dtype), Whitening(zeros, zeros))
+
+
+def fitted_flow(model: Model, scouting: float = 0) -> Flow:
+    """Marginals give a share `scouting` of their draws to each of a few very wide components.
+
+    Among a hundred wells, tempering leaves some without a chain, and the fit then lacks them.
+    """
+    law = model.fitted_mixture()
+    if law.is_marginals:
+        zeros = np.zeros((len(_SCOUT_SCALES), law.means.shape[1]))
+        log_weights = zeros + np.log(max(scouting, 1e-30))
+        scouts = Mixture(log_weights, zeros, zeros + np.log(_SCOUT_SCALES)[:, None])
+        law = jax.tree.map(lambda x, y: np.concatenate([x, y.astype(x.dtype)]), law, scouts)
+    return _flow_of(law, model.whitening.pruned())
+
+
+def _flow_of(law: Mixture, whitening: Whitening) -> Flow:
+    if law.axes is not None:
+        # Padding keeps compilations few.
+        law = law.padded(min(1 << (law.size - 1).bit_length(), -(-law.size // _PAD) * _PAD))
+    has_shape = law.axes is not None or law.is_marginals
+    fields = (MixtureField(law, VariancePreserving()),) if has_shape else ()
+    return Flow(Space.of(np.asarray(whitening.mean)), whitening, fields, FixedSteps())
 
 
 def wants_flow_move(state: State) -> Flag:
     """While the network trains, a ladder makes its draws for less than two solves would."""
-    return Phase.TEMPERING.is_past(state) & ~(Phase.TRAINING.is_current(state) & is_in_use(state))
+    return Phase.TEMPERING.is_past(state) & ~(Phase.TRAINING.is_current(state) & uses_ladder(state))
 
 
 def move_by_ladder(state: State, turn: Turn) -> State:
     if isinstance(turn.runner, Traced):
         return state  # only a run from Python chooses a ladder, so a caller's loop has none
-    return _moved(turn.key, state, turn.job)[0].reporting(evaluations(state))
+    return _moved(turn.key, state, turn.job)[0].reporting(ladder_evaluations(state))
 
 
-def evaluations(state: State) -> int:
+def ladder_evaluations(state: State) -> int:
     """Of the density, by one move of all chains."""
     return 2 * (int(state.tuning.num_temperatures) + 1) * np.size(state.chains.logdensity)
 
@@ -60,55 +103,68 @@ def is_due(run: Warmup) -> Flag:
     is_refitted = state.buffer.num_pushes % shaping.ROUND == shaping.FIRST_REFIT
     if not is_refitted or run.training_steps or Phase.TRAINING.is_past(state):
         return False
-    return is_in_use(state) or flow_mixing(state) < _STALLED
+    return uses_ladder(state) or flow_mixing(state) < _STALLED
 
 
 def has_shaped(run: Warmup) -> Flag:
     """A law that needs a ladder stays poor however often it is refitted, so training takes over."""
     state = run.state
-    if not (Phase.SHAPING.is_current(state) and is_due(run) and is_in_use(state)):
+    if not (Phase.SHAPING.is_current(state) and is_due(run) and uses_ladder(state)):
         return False
     # A mixture grows from refit to refit, whereas marginals start whole.
     rounds = _MARGINAL_ROUNDS if state.model.fitted_mixture().is_marginals else _MIXTURE_ROUNDS
-    return state.buffer.num_pushes > rounds * shaping.ROUND
+    if state.buffer.num_pushes <= rounds * shaping.ROUND:
+        return False
+    size = np.size(state.chains.logdensity)
+    draws = state.buffer.latest(size, shaping.ROUND + 1).positions
+    return not (draws[-size:].std(axis=0) > _SPREADING * draws[:size].std(axis=0)).any()
 
 
 def end_shaping(run: Warmup, job: Job) -> Warmup:
     return run._replace(state=run.state.entering(Phase.TRAINING))
 
 
-def choose(run: Warmup, job: Job, budget: float = _BUDGET) -> Warmup:
+def choose(run: Warmup, job: Job, budget: float = _BUDGET, goal: float = _GOAL) -> Warmup:
     """Try ladders of equal cost, keep the one that mixes best, and shorten it if it can spare."""
-    if not job.options.mixture or not run.state.model.capacity or job.options.flow_kernel:
+    if not run.state.model.capacity or job.options.flow_kernel:
         return run
-    state, spent = run.state, 0
-    key, dim = host_key(run.key, 8, int(state.num_steps)), job.space.dim
+    state, spent, trials = run.state, 0, []
+    key = host_key(run.key, 8, int(state.num_steps))
 
-    def tried(*settings: Any) -> tuple[HostArray, float]:
+    def tried(size: int, lowest: float, share: float) -> tuple[HostArray, float]:
         nonlocal state, spent
-        before, state = state.chains.position, _with_ladder(state, *settings)
-        state, rate = _moved(host_key(key, spent), state, job)
-        spent += evaluations(state)
-        return mixing(before, state.chains.position), rate
+        before = state.chains.position
+        settings = {"num_temperatures": size, "lowest_temperature": lowest, "redraw_share": share}
+        state, rate = _moved(host_key(key, spent), state.tuning_with(**settings), job)
+        spent += ladder_evaluations(state)
+        return mixing(before, state.chains.position).clip(_LEAST_MIXING, 1 - _LEAST_MIXING), rate
 
-    share = tuned_share(lambda size, share: tried(size, 1, share)[1], dim)
-    size = max(int(budget / 2 / costs.of_redraw(state.model, job.density)), _FEWEST_RUNGS)
-    trials = {}
-    for lowest in _LOWEST_TEMPERATURES:
-        trials[lowest] = tried(size, lowest, share)[0].clip(_LEAST_MIXING, 0.99)
-        if trials[lowest].min() > _GOAL / 2:
+    def candidates() -> Iterator[tuple[HostArray, Tuning]]:
+        nonlocal state
+        has_modes = bool(state.modes.complete) and state.modes.size > 0
+        for uses_modes in sorted({False, has_modes}, reverse=bool(state.tuning.uses_modes)):
+            state = state.tuning_with(uses_modes=uses_modes)
+            share = tuned_share(lambda size, share: tried(size, 1, share)[1], job.space.dim)
+            size = int(budget / 2 / costs.redraw_cost(ladder_flow(state), job.density))
+            for lowest in _LOWEST_TEMPERATURES:
+                yield tried(max(size, _FEWEST_RUNGS), lowest, share)[0], state.tuning
+
+    for trial in candidates():
+        trials.append(trial)
+        if trial[0].min() > _GOAL / 2:
             break
     # The mean time to forget, which the slowest coordinates rule.
-    lowest = min(trials, key=lambda lowest: np.mean(1 / trials[lowest]))
-    needed = np.ceil(size * np.log1p(-_GOAL) / np.log1p(-trials[lowest].min()))
-    size = np.clip(needed, _FEWEST_RUNGS, size) if trials[lowest].max() > _LEAST_MIXING else 0
-    return run._replace(state=_with_ladder(state, size, lowest, share)).spending(spent)
+    rates, best = min(trials, key=lambda trial: np.mean(1 / trial[0]))
+    needed = np.ceil(best.num_temperatures * np.log1p(-goal) / np.log1p(-rates.min()))
+    size = np.clip(needed, _FEWEST_RUNGS, best.num_temperatures) * (rates.max() > _LEAST_MIXING)
+    state = replace(state, tuning=best).tuning_with(num_temperatures=size)
+    return run._replace(state=state).spending(spent)
 
 
 def choose_for_draws(run: Warmup, job: Job) -> Warmup:
     """With the final flow, which may have outgrown the ladder, or may never have got going."""
     state = run.state
-    if not (is_in_use(state) or flow_mixing(state) < _STALLED):
+    if not (uses_ladder(state) or flow_mixing(state) < _STALLED):
         return run
     whole = state.tuning_with(flow_step_size=1)
     info = flow_moves(whole, Turn(host_key(run.key, 9), job, job.eager))[1]
@@ -116,8 +172,9 @@ def choose_for_draws(run: Warmup, job: Job) -> Warmup:
     run = run._replace(state=whole if rate > _WHOLE_STEP_ACCEPTANCE else state)
     run = run.spending(job.ensemble_size)
     if rate > _SELF_SUFFICIENT:
-        return run._replace(state=run.state.tuning_with(num_temperatures=0))
-    return choose(run, job, _FINAL_BUDGET)
+        return run._replace(state=run.state.tuning_with(num_temperatures=0, uses_modes=False))
+    # The ladder has to make up only what the flow moves leave.
+    return choose(run, job, _FINAL_BUDGET, 1 - (1 - _GOAL) / (1 - rate))
 
 
 def tuned_share(acceptance: Callable[[int, float], float], dim: int) -> float:
@@ -137,14 +194,10 @@ def mixing(before: Points, after: Points) -> HostArray:
     return np.square(both[1] - both[0]).mean(axis=0) / (2 * both.var(axis=(0, 1)) + 1e-300)
 
 
-def _with_ladder(state: State, *settings: Any) -> State:
-    return state.tuning_with(**Ladder(*settings)._asdict())
-
-
 def _moved(key: Key, state: State, job: Job) -> tuple[State, float]:
     """Also gives the mean acceptance of the steps on the way."""
     run, before = job.eager.run, np.asarray(state.chains.position)
-    arguments = job.density, job.placement, state.model.fitted_flow(), state.tuning.ladder
+    arguments = job.density, job.placement, ladder_flow(state), state.tuning.ladder
     ends = run(_walks, key, *arguments, np.array([True, True]), before)
     # A NaN weight compares false, which is a rejection.
     accepted = np.log(1 - numpy_rng(key, 2).random(len(before))) <= ends.log_weight
@@ -159,15 +212,16 @@ def one_way(
     runner: Runner,
     density: FlatDensity,
     placement: Placement,
-    model: Model,
+    flow: Flow,
     ladder: Ladder,
     starts: HostArray,
     is_up: bool,
-) -> tuple[HostArray, float]:
-    """Log weights of half a move, from the moves' own program; and its steps' acceptance."""
+) -> tuple[HostArray, float, HostArray]:
+    """Half a move, by the moves' own program: log weights, its steps' acceptance, and its ends."""
     legs = np.array([not is_up, is_up])
-    ends = runner.run(_walks, key, density, placement, model.fitted_flow(), ladder, legs, starts)
-    return np.asarray(ends.log_weight, float), float(ends.step_acceptance_rate.mean())
+    ends = runner.run(_walks, key, density, placement, flow, ladder, legs, starts)
+    rate = float(ends.step_acceptance_rate.mean())
+    return np.asarray(ends.log_weight, float), rate, np.asarray(ends.coordinates)
 
 
 def _walk_price(*args: Any) -> int:

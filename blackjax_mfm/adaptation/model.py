@@ -95,13 +95,14 @@ class Model(eqx.Module):
 
     @classmethod
     def create(cls, key: Key, space: Space, options: Options, capacity: int) -> "Model":
-        dim, dtype, field = space.dim, space.dtype, options.field
+        dim, dtype = space.dim, space.dtype
+        field: Any = options.field
         width = options.field_width or int(np.clip(2 * dim, *_WIDTHS))
         if field == "score":
             field = ScoreField.create(key, None, dim, width, dtype)  # type: ignore[arg-type]
         elif field == "steered" and capacity:
             width = options.field_width or int(np.clip(4 * dim, *_WIDTHS))
-            field = Steering.create(key, dim, width, standard_marginals(dim).size)  # type: ignore[assignment]
+            field = Steering.create(key, dim, width, standard_marginals(dim).size)
         elif field in ("steered", "closed_form"):  # with no mixture there is nothing to steer
             field = ClosedFormField.create(key, dim, width, dtype)
         else:
@@ -158,14 +159,6 @@ class Model(eqx.Module):
 
     def law(self) -> Law:
         return Law.of(self.whitening, self.fitted_mixture().astype(float))
-
-    def fitted_flow(self) -> Flow:
-        """The flow without its network. Padding to a power of two keeps compilations few."""
-        law = self.fitted_mixture()
-        if law.axes is not None:
-            law = law.padded(1 << (law.size - 1).bit_length())
-        fields = (MixtureField(law, VariancePreserving()),) if law.size > 1 else ()
-        return Flow(self.flat_space, self.whitening.pruned(), fields, FixedSteps())
 
     def with_mixture(self, mixture: Mixture, capacity: int | None = None) -> "Model":
         if not (capacity := capacity or self.capacity):

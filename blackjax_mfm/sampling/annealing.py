@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from blackjax_mfm.adaptation import HostFlow, costs, ladders
+from blackjax_mfm.adaptation import SECOND, HostFlow, fitted_flow, one_way, redraw_cost, tuned_share
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.diagnostics import effective_fraction
+from blackjax_mfm.flows import Flow
 from blackjax_mfm.kernels import Ladder
 from blackjax_mfm.problem import Evaluator
 
 _STEPS_A_VARIANCE, _STEPS = 25, (32, 400)  # keeps the final weights' variance well under one
 _VALUES, _PARTICLES = 2**15, (256, 1024)
 _ACCEPTANCE = 0.3
-_BUDGET = 8 * costs.SECOND  # for the longest ladder, which is climbed and then descended
-_PILOT_RUNGS = 32
+_BUDGET = 8 * SECOND  # for the longest ladder, which is climbed and then descended
+_PILOT_RUNGS, _LEAST_LIMIT = 32, 128  # a dear density gets this many rungs, whatever they cost
 _ENOUGH_ESS = 0.5
 _AIM, _GROWTH = 0.35, (2, 16)  # each ladder is this many times longer, aiming at this variance
 
@@ -49,36 +50,44 @@ def anneal(
 
 
 def climb_and_descend(
-    rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, draws: HostArray
-) -> tuple[HostArray, HostArray]:
-    """Log weights of walks up from the fitted law, and of walks down from the target's `draws`.
+    rng: np.random.Generator,
+    flow: HostFlow,
+    evaluate: Evaluator,
+    draws: HostArray,
+    modes: Flow | None,
+) -> tuple[HostArray, HostArray, HostArray]:
+    """Log weights of walks up from the fitted law and down from `draws`; and the former's ends.
 
     They take no solves, so the ladder can have thousands of rungs: it grows until the weights
     are even. The walks up owe nothing to the chains. Both sets are on the scale of log Z.
+    Any `modes` replace the fitted law, with heavy tails; their lowest rung redraws all from them.
     """
     model, (count, dim) = flow.model, draws.shape
     law, dtype = model.fitted_mixture(), model.whitening.mean.dtype
-    context = flow.runner, evaluate.density, evaluate.placement, model
+    reference = modes or fitted_flow(model)
+    context = flow.runner, evaluate.density, evaluate.placement, reference
 
     def walked(starts: HostArray, size: int, lowest: int, share: float, is_up: bool) -> tuple:
         evaluate.count += count * (size + 1)
-        ladder = Ladder(np.int32(size), np.float32(lowest), np.float32(share))
+        ladder = Ladder(np.int32(size), np.float32(lowest), np.float32(share), modes is not None)
         key = rng.integers(2**32, size=2, dtype=np.uint32)
-        return ladders.one_way(key, *context, ladder, starts.astype(dtype), is_up)
+        return one_way(key, *context, ladder, starts.astype(dtype), is_up)
 
-    def climbed(size: int, share: float) -> HostArray:
+    def climbed(size: int, share: float) -> tuple[HostArray, HostArray]:
         components = law.draw_components(1 - rng.random((count, law.log_weights.shape[1])))
         white = law.forward(rng.normal(size=draws.shape), components)[0]
         starts = np.asarray(model.whitening.colour(white.astype(dtype))[0])
-        return np.nan_to_num(walked(starts, size, 0, share, True)[0], nan=-np.inf, neginf=-np.inf)
+        log_weights, _, ends = walked(starts, size, 0, share, True)
+        return np.where(np.isnan(log_weights), -np.inf, log_weights), ends
 
-    share = ladders.tuned_share(lambda size, share: walked(draws, size, 1, share, True)[1], dim)
-    most = max(int(_BUDGET / costs.of_redraw(model, evaluate.density)), _STEPS[1])
-    size = _PILOT_RUNGS
-    while effective_fraction(up := climbed(size, share)) < _ENOUGH_ESS and size < most:
+    share = tuned_share(lambda size, share: walked(draws, size, 1, share, True)[1], dim)
+    most = max(int(_BUDGET / redraw_cost(reference, evaluate.density)), _LEAST_LIMIT)
+    up, ends = climbed(size := _PILOT_RUNGS, share)
+    while effective_fraction(up) < _ENOUGH_ESS and size < most:
         size = min(int(size * np.clip(_spread(up) ** 2 / _AIM, *_GROWTH)), most)
+        up, ends = climbed(size, share)
     down = -walked(draws, size, 0, share, False)[0]
-    return up, np.where(np.isnan(down), np.inf, down)
+    return up, np.where(np.isnan(down), np.inf, down), ends
 
 
 def _spread(log_weights: HostArray) -> float:

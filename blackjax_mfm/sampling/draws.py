@@ -12,9 +12,11 @@ from blackjax_mfm.adaptation import (
     Warmup,
     flow_moves,
     is_light,
-    ladders,
+    ladder_evaluations,
     light_step,
     local_moves,
+    move_by_ladder,
+    uses_ladder,
 )
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
 
@@ -58,8 +60,8 @@ def draw(run: Run, job: Job) -> Run:
         return Run(warmup.spending(len(rates), chains=chains), (*run.steps, step))
     chains, local = local_moves(state, turn)
     state, spent = replace(state, chains=chains), local.gradient_evaluations.sum()
-    if ladders.is_in_use(state):
-        state, spent = ladders.move_by_ladder(state, turn), spent + ladders.evaluations(state)
+    if uses_ladder(state):
+        state, spent = move_by_ladder(state, turn), spent + ladder_evaluations(state)
     chains, info = flow_moves(state, turn)
     outcome = (info.acceptance_rate, info.is_accepted, local.acceptance_rate, info.failed_solves)
     step = Step._make(map(np.asarray, (chains.position, chains.logdensity, *outcome)))

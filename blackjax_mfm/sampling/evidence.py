@@ -12,8 +12,10 @@ from blackjax_mfm.diagnostics import (
     bridge_estimate,
     effective_fraction,
     importance_estimate,
+    largest_shift,
     weight_spread,
 )
+from blackjax_mfm.flows import Flow
 from blackjax_mfm.problem import Evaluator
 from blackjax_mfm.runtime import Rehearsal
 from blackjax_mfm.sampling.annealing import anneal, climb_and_descend, steps_for
@@ -24,6 +26,7 @@ _GOOD_ESS = 0.7  # half the draws then give an error under 0.01
 _ROUND_TRIPS = 512
 _SUSPECTS = 16  # the heaviest draws, which are solved again
 _HEAVY_ESS, _HEAVY_PARETO_K = 0.1, 0.5
+_SOUND_ERROR = 0.1  # a bridge with more has too little overlap for its error to be believed
 _GAP_ERRORS, _LEAST_GAP = 4, 0.05  # two estimates disagree only beyond both
 
 
@@ -34,6 +37,7 @@ class Evidence(NamedTuple):
     evidence_gap: float  # between two estimates, or 0 if their errors explain it
     flow_ess: float
     annealed_ess: float  # 0 if the weights needed no annealing
+    annealed_shift: float  # between annealed draws and the chains', in standard errors
     pareto_k: float
     round_trip_error: float
 
@@ -46,8 +50,13 @@ def rehearse(job: Job) -> None:
 
 
 def estimate(
-    rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, survey: Step
+    rng: np.random.Generator,
+    flow: HostFlow,
+    evaluate: Evaluator,
+    survey: Step,
+    modes: Flow | None = None,
 ) -> Evidence:
+    """`modes` is what the run tempered against, if not its fitted law."""
     dim = survey.coordinates.shape[2]
     # The evidence is more sensitive to the solver than the chains are.
     fine = flow.finer()
@@ -66,14 +75,17 @@ def estimate(
         pareto_k = float(flow.runner.run(_pareto_k, centred))
     # The check does not use the chains, so it also exposes chains that have not converged.
     best, method, check = bridged, "bridge", importance_estimate(proposed)
-    annealed_ess, solver_bias = 0.0, 2 * fine_round_trip  # the biases of two directions can add up
+    annealed_ess = annealed_shift = 0.0
+    solver_bias = 2 * fine_round_trip  # the biases of two directions can add up
     if flow.model.capacity and ess < TRUSTED_ESS:
-        up, down = climb_and_descend(rng, flow, evaluate, survey.coordinates[:, -1])
+        up, down, ends = climb_and_descend(rng, flow, evaluate, survey.coordinates[:, -1], modes)
         annealed_ess, both = effective_fraction(up), bridge_estimate(up, down[:, None])
+        annealed_shift = largest_shift(ends, up, survey.coordinates)
         if annealed_ess > ess:
             check = importance_estimate(up)
         if both[1] < bridged[1]:
             best, method, solver_bias = both, "annealing", 0.0
+            bridged = bridged if bridged[1] < _SOUND_ERROR else both
     elif 0 < ess < (_HEAVY_ESS if pareto_k > _HEAVY_PARETO_K else _HEAVY_ESS / 10):
         # With no mixture, a network may be all that comes near the target.
         up = anneal(rng, flow, evaluate, dim, steps_for(proposed))
@@ -84,7 +96,8 @@ def estimate(
     gap = gap if gap > max(_GAP_ERRORS * np.hypot(check[1], bridged[1]), _LEAST_GAP) else 0.0
 
     error = float(np.linalg.norm([best[1], solver_bias, *_floors(survey, proposed, round_trip)]))
-    return Evidence(best[0], error, method, float(gap), ess, annealed_ess, pareto_k, round_trip)
+    annealed = annealed_ess, annealed_shift
+    return Evidence(best[0], error, method, float(gap), ess, *annealed, pareto_k, round_trip)
 
 
 def _check_solver(
