@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.sampling.draws import SURVEY_STEPS, Run
-from blackjax_mfm.sampling.mode_table import label_draws
+from blackjax_mfm.sampling.valleys import owners_of
 
 FEWEST_DRAWS = 8  # a chain, for any estimate of how it mixes
 _LIGHTEST_MODE, _MOST_MODES = 0.01, 32  # a rarer indicator's autocorrelation is mostly noise
@@ -36,7 +36,7 @@ class Goal:
         if len(steps) < FEWEST_DRAWS:
             return np.nan
         draws = np.stack([step.coordinates[: self.num_chains] for step in steps], axis=1)
-        labels = label_draws(run.warmup.state.modes, draws)
+        labels = owners_of(run.warmup.state.modes.astype(float).main(), draws)
         modes, counts = np.unique(labels, return_counts=True)
         is_notable = np.minimum(counts, labels.size - counts) > _LIGHTEST_MODE * labels.size
         modes = modes[is_notable][np.argsort(-counts[is_notable])[:_MOST_MODES]]

@@ -35,15 +35,21 @@ def ways_between(modes: Modes, evaluate: Evaluator) -> Ways:
     return Ways(ends, evaluate(points.reshape(-1, points.shape[2]))[0].reshape(len(ends), -1))
 
 
+def owners_of(modes: Modes, coordinates: HostArray) -> Int[np.ndarray, "chain draw"]:
+    """The listed mode of each draw. Among too many to list, one that is in none of them has -1."""
+    if not modes.size:
+        return np.full(coordinates.shape[:2], -1)
+    owners, is_within = modes.owners(coordinates.reshape(-1, coordinates.shape[2]))
+    return np.where(is_within | modes.complete, owners, -1).reshape(coordinates.shape[:2])
+
+
 def label_draws(
     modes: Modes, ways: Ways, coordinates: HostArray, logdensities: HostArray
 ) -> Int[np.ndarray, "chain draw"]:
-    """The mode of each draw. Among too many to list, one that is in none of them has -1."""
-    if not modes.size:
-        return np.full(logdensities.shape, -1)
-    owners, is_within = modes.owners(coordinates.reshape(-1, coordinates.shape[2]))
-    groups = _joined(modes.size, ways, owners, logdensities.ravel())
-    return np.where(is_within | modes.complete, groups[owners], -1).reshape(logdensities.shape)
+    """As `owners_of`, with one label for the modes that no valley separates."""
+    owners = owners_of(modes, coordinates)
+    groups = np.append(_joined(modes.size, ways, owners.ravel(), logdensities.ravel()), -1)
+    return groups[owners]
 
 
 def _joined(size: int, ways: Ways, owners: HostArray, logdensities: HostArray) -> HostArray:
@@ -55,7 +61,9 @@ def _joined(size: int, ways: Ways, owners: HostArray, logdensities: HostArray) -
         if lower == higher or not passes[way] > peaks[lower] - _VALLEY:
             continue
         # A spike on a slab has no valley either, but a gap between their draws' log densities.
-        sides = [logdensities[groups[owners] == group] for group in (lower, higher)]
+        sides = [
+            logdensities[(groups[owners] == group) & (owners >= 0)] for group in (lower, higher)
+        ]
         if all(map(len, sides)) and np.quantile(sides[0], 1 - _TAIL) < np.quantile(sides[1], _TAIL):
             continue
         groups[groups == lower] = higher
