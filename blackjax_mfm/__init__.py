@@ -15,7 +15,7 @@ from blackjax_mfm.kernels import mfm as _mfm
 from blackjax_mfm.problem import from_numpy
 from blackjax_mfm.sampling import Result, check, sample
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 flow_cis = _Kernel(_cis.as_top_level_api, _cis.init, _cis.build_kernel)
 flow_imh = _Kernel(_imh.as_top_level_api, _imh.init, _imh.build_kernel)

@@ -1,0 +1,100 @@
+"""The search alone: every mode is listed once, at its own scale and with its mass."""
+
+import itertools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy.special import logsumexp
+from support import problem_of
+
+import blackjax_mfm as bm
+from benchmarks import hard
+from blackjax_mfm.exploration import Modes, Search, swaps
+from blackjax_mfm.flows.distances import squared_distances
+from blackjax_mfm.runtime import own_settings
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@own_settings()
+def found(logdensity_fn, position, **options):
+    job = problem_of(logdensity_fn, position, **options)
+    search = Search(np.random.default_rng(0), job.evaluator(), job.starts, job.draw_prior)
+    search.glance()
+    return search.finish()
+
+
+@pytest.mark.parametrize(
+    ("problem", "count"),
+    [
+        (hard.two_widths(), 2),
+        (hard.two_widths(8, 0.5, 0.1), 2),
+        (hard.spike(20, 0.0), 2),
+        (hard.plateau(), 2),
+        (hard.eggbox(), 18),
+    ],
+    ids=["on a slope", "inside another", "spike on a slab", "plateau", "eggbox"],
+)
+def test_modes_are_listed_with_their_mass(problem, count):
+    modes = found(problem.logdensity_fn, problem.position, bounds=problem.bounds)
+    assert modes.complete and modes.main().size == count and modes.unseen < 0.01
+    # One mode's 128 weights have a standard error of at most 0.05 here.
+    assert abs(logsumexp(modes.log_masses) - problem.solve().log_evidence) < 0.2
+
+
+def test_a_base_says_where_to_look():
+    target = bm.targets.gaussian_mixture([[0, 0], [5e4, -3e4]], [[1.0], [30.0]], [0.5, 0.5])
+
+    def logdensity_fn(x):
+        return jnp.maximum(target.logdensity_fn(x), -500 - 1e-9 * x @ x)
+
+    base = bm.Base(lambda x: -x @ x / 3.2e9, lambda key: 4e4 * jax.random.normal(key, (2,)))
+    assert found(logdensity_fn, np.zeros(2)).main().size == 1
+    assert found(logdensity_fn, np.zeros(2), base=base).main().size == 2
+
+
+def test_thousands_of_signed_permutations():
+    """Sorted sizes are fixed, so all 5! orders and 2**5 signs are modes."""
+
+    def logdensity_fn(x):
+        return norm.logpdf(jnp.sort(jnp.abs(x)), jnp.arange(1, 6.0), 0.05).sum()
+
+    modes = found(logdensity_fn, np.arange(1, 6.0)).main()
+    assert modes.complete and modes.size > 0.998 * math.factorial(5) * 2**5
+    assert len(np.unique(modes.centres.round(), axis=0)) == modes.size
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_swaps_are_found_in_any_layout_and_only_if_exact(order):
+    def found_swaps(tilt):
+        def logdensity_fn(x):
+            parts = x.reshape(3, 2, order=order)
+            return -((parts[:, 0] @ jnp.exp(parts[:, 1]) - 3) ** 2) - x @ x + tilt @ parts[:, 0]
+
+        modes = Modes.of(np.zeros((1, 6)), np.eye(6)[None], np.zeros(1), np.zeros(1))
+        evaluate = problem_of(logdensity_fn, np.zeros(6)).evaluator()
+        return {tuple(s.source) for s in swaps(np.random.default_rng(0), evaluate, modes)}
+
+    places = np.arange(6).reshape(3, 2, order=order)
+    exact = {tuple(places[list(p)].ravel(order)) for p in itertools.permutations(range(3))}
+    assert len(both := found_swaps(np.zeros(3))) == 2 and both < exact
+    assert found_swaps(np.array([0, 0, 1.0])) == {tuple(places[[1, 0, 2]].ravel(order))}
+
+
+def test_modes_reached_once_count_as_unseen():
+    masses = np.log([0.6, 0.3, 0.1])
+    modes = Modes.of(np.zeros((3, 1)), np.ones((3, 1, 1)), masses, masses)
+    assert modes._replace(hits=np.array([5, 2, 1])).unseen == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize("width", [1.0, 1e-7], ids=["monomials", "too narrow for them"])
+def test_distances_from_many_gaussians(width):
+    rng = np.random.default_rng(0)
+    means, whiteners = 10 * rng.normal(size=(40, 3)), rng.normal(size=(40, 3, 3)) / width
+    points = means[:5] + width * rng.normal(size=(5, 3))
+    direct = np.square((points - means[:, None]) @ whiteners.mT).sum(axis=2)
+    np.testing.assert_allclose(squared_distances(points, means, whiteners), direct, rtol=1e-6)
