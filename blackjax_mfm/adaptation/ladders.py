@@ -23,7 +23,7 @@ from blackjax_mfm.flows import (
     Whitening,
 )
 from blackjax_mfm.kernels import Ladder, Passage, walk
-from blackjax_mfm.problem import FlatDensity, Space, evaluate_batch, with_guards
+from blackjax_mfm.problem import FlatDensity, Space, counted, evaluate_batch, with_guards
 from blackjax_mfm.runtime import Placement, Runner, Traced, effort
 
 # Mixing is the share of a chain's memory that one move wipes out.
@@ -224,6 +224,12 @@ def one_way(
     return np.asarray(ends.log_weight, float), rate, np.asarray(ends.coordinates)
 
 
+def _walk_price(*args: Any) -> int:
+    *_, ladder, legs, positions = args
+    return len(positions) * (int(ladder[0]) * int(legs.sum()) + 1)
+
+
+@counted(_walk_price, with_gradients=False)
 @effort("high", calls_density=True)
 def _walks(
     key: PRNGKeyArray,

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 
 from blackjax_mfm.base import HostArray
-from blackjax_mfm.exploration import Modes
 from blackjax_mfm.problem import Space
 
 MOST_ROWS = 1024  # past this, the lightest modes are one row
@@ -28,17 +27,6 @@ class ModeTable(NamedTuple):
     has_rest: bool
 
 
-def label_draws(modes: Modes, coordinates: HostArray) -> Int[np.ndarray, "chain draw"]:
-    """The listed mode of each draw. Among too many to list, one that is in none of them has -1."""
-    if not modes.size:
-        return np.full(coordinates.shape[:2], -1)
-    modes = modes.astype(float)
-    owners, is_within = modes.select(modes.is_heavy).owners(
-        coordinates.reshape(-1, coordinates.shape[2])
-    )
-    return np.where(is_within | modes.complete, owners, -1).reshape(coordinates.shape[:2])
-
-
 def mode_table(
     samples: PyTree, owners: HostArray, log_evidence: float, periods: Periods
 ) -> ModeTable:
@@ -47,7 +35,7 @@ def mode_table(
     rows = np.full(owners.max() + 2, len(listed))
     rows[listed] = np.arange(len(listed))
     labels = rows[owners]
-    size = labels.max() + 1
+    size = int(labels.max()) + 1
     pieces = min(-(-_FEWEST_GROUPS // len(labels)), labels.shape[1])
     groups = [piece for chain in labels for piece in np.array_split(chain, pieces)]
     shares = np.array([np.bincount(group, minlength=size) / len(group) for group in groups])
@@ -72,6 +60,23 @@ def mode_table(
     return ModeTable(weights, errors, log_evidences, centres, labels, bool(size > len(listed)))
 
 
+def separation(draws: HostArray, labels: HostArray, periods: HostArray) -> HostArray:
+    """The share of each coordinate's variance that lies between modes; NaN for a constant.
+
+    An angle counts as its point on the circle, since the circular mean of a flat one is noise.
+    """
+    labels, shares = labels.ravel(), np.full(len(periods), np.nan)
+    counts = np.bincount(labels)
+    for i, period in enumerate(periods):
+        x = draws[..., i].ravel().astype(float)
+        if np.isfinite(x).all() and np.ptp(x):
+            z = x if np.isnan(period) else np.exp(2j * np.pi * x / period)
+            z = z - z.mean()
+            squares = np.bincount(labels, z.real) ** 2 + np.bincount(labels, z.imag) ** 2
+            shares[i] = (squares / counts).sum() / np.square(np.abs(z)).sum()
+    return shares
+
+
 def circular_mean(values: HostArray, lower: Any, period: Any, average: Callable[..., Any]) -> Any:
     """Within the interval; or the plain mean, where `period` is NaN."""
     with np.errstate(invalid="ignore"):
@@ -93,4 +98,5 @@ def periods_of(space: Space) -> Periods:
     lower, upper = np.asarray(bounds.lower), np.asarray(bounds.upper)
     flat = lower, np.where(np.asarray(bounds.is_periodic), upper - lower, np.nan)
     sides = (jax.tree.leaves(space.unflatten(side)) for side in flat)
-    return dict(zip(space.leaf_names, zip(*sides, strict=True), strict=True))
+    leaves = zip(space.leaf_names, *sides, strict=True)
+    return {name: (low, period) for name, low, period in leaves if np.isfinite(period).any()}
