@@ -98,7 +98,9 @@ def _round_circles(
 
     point, value, gradient = state
     (angles, log_slopes), drift = circles.to_angles(point), jax.grad(log_slope)(point)
-    turning = MALAState(angles, value - log_slopes.sum(), (gradient - drift) * jnp.exp(-log_slopes))
+    # Far out on the line, rounding leaves nothing of the slope on the circle.
+    slopes = jnp.nan_to_num((gradient - drift) * jnp.exp(-log_slopes), posinf=0, neginf=0)
+    turning = MALAState(angles, value - log_slopes.sum(), slopes)
     (ends, value, gradient), info = run_local_steps(key, turning, of_angles, *settings)
     # The way there and back is not exact, and a chain that has not moved must show as such.
     point = jnp.where(jnp.asarray(ends) == angles, point, circles.from_angles(ends))
