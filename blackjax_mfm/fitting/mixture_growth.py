@@ -20,6 +20,7 @@ _EM_ROUNDS = 8
 _AFFORDABLE_VALUES = 320  # components times dimensions: as dear as the network
 _FEWEST, _MOST = 4, 64
 _MOST_ENTRIES = 2**20  # in all the covariances
+_LARGE_VALUES = 2048  # in the means: with a few draws a component, more EM only fits noise
 _SPLIT_DRAWS = 4  # for each dimension, that a component needs to be split
 
 
@@ -47,9 +48,10 @@ def fit_mixture(start: Mixture, draws: Draws, capacity: int) -> tuple[Mixture, f
     def weighed(mixture: Mixture) -> tuple[Mixture, float]:
         return (mixture, np.inf) if draws.logdensities is None else reweigh(mixture, draws)
 
-    fitted = expectation_maximisation(start, train.positions, _EM_ROUNDS)
+    is_large = start.means.size > _LARGE_VALUES
+    fitted = expectation_maximisation(start, train.positions, 1 if is_large else _EM_ROUNDS)
     best = polished(fitted, start.weighted(fitted.weights), start)
-    while best.size < capacity and weighed(best)[1] > CLOSE_FIT:
+    while not is_large and best.size < capacity and weighed(best)[1] > CLOSE_FIT:
         splits = (_split(best, train, capacity, by_radius) for by_radius in (False, True))
         refits = (expectation_maximisation(split, train.positions, _EM_ROUNDS) for split in splits)
         grown = polished(max(refits, key=score))

@@ -11,7 +11,7 @@ from scipy.special import softmax
 from support import assert_expectation, problem_of, z_scores
 
 import blackjax_mfm as bm
-from blackjax_mfm.adaptation import algorithm, tempering
+from blackjax_mfm.adaptation import algorithm, second_look, tempering
 from blackjax_mfm.adaptation.host_flow import HostFlow
 from blackjax_mfm.adaptation.job import Job
 from blackjax_mfm.adaptation.opening import blank_with_base
@@ -58,7 +58,8 @@ def test_a_found_mode_that_holds_no_draws(monkeypatch):
             state, chains=state.chains._replace(position=positions), modes=modes
         )
 
-    monkeypatch.setattr(tempering, "reseed_modes", lose_a_mode)
+    for stage in (tempering, second_look):
+        monkeypatch.setattr(stage, "reseed_modes", lose_a_mode)
     messages = warned(APART.logdensity_fn)
     assert "70% of the mass" in messages and "flow leaves out 1 of the modes" in messages
 
