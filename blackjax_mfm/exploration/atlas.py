@@ -76,6 +76,9 @@ class Atlas:
         modes, owners = self.modes, np.full(found.size, -1)
         # A slope has endless points that are no mode; one counts only if it is the best yet.
         counts = is_peak | (found.log_masses > modes.log_masses.max() + 1)
+        # Nor does a needle, which stands above the heaviest mode and holds nothing.
+        is_light = found.log_masses < modes.log_masses.max() - NEGLIGIBLE
+        counts &= ~is_light | (found.heights < modes.heights[modes.log_masses.argmax()] + 1)
         counts &= np.isfinite(found.log_masses) & (np.abs(found.factors).max(axis=(1, 2)) < WIDEST)
         counts &= np.abs(found.inverses @ found.factors - np.eye(self.dim)).max(axis=(1, 2)) < 0.01
         order = np.flatnonzero(counts)[np.argsort(-found.log_masses[counts], kind="stable")]

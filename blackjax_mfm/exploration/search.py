@@ -23,6 +23,7 @@ _SCOUTS_AN_ASCENT, _FEWEST_ASCENTS = 8, 48  # an ascent costs about as much as e
 _BASES, _BASE_DRAWS = 4, 8  # the heaviest new modes of a wave are tested for a wider base
 _NOTABLE = 0.02  # share of the mass: a wave that adds more is a discovery
 _BULK_TAIL, _OUTSKIRTS = 1e-3, 10  # the mass beyond the bulk's edge; points a dimension to trace it
+_STEEPEST = 50  # times a Gaussian's slope there: a steeper edge is a needle's, and holds no mass
 _UNSEEN = 0.01
 _RUGGED_WAVES, _MOST_WAVES = 8, 32  # while new peaks of any weight keep turning up; and in all
 _CROWD, _CROWDED_UNSEEN = 256, 0.3  # with this many heavy modes and this much unseen, give up
@@ -117,10 +118,13 @@ class Search:
     def _climb(self, points: HostArray, factors: HostArray, most: float = np.inf) -> HostArray:
         height, dim = self.modes.heights[self.modes.log_masses.argmax()], len(self.start)
         depth, edges = chdtri(dim, _BULK_TAIL) / 2, [self.outskirts]
+        factor = self.modes.heaviest[1]
 
         def recorded(points: HostArray) -> tuple[HostArray, HostArray]:
             values, gradients = self.evaluate(points)
-            edges.append(points[(values < height - depth / 2) & (values > height - depth)])
+            is_edge = (values < height - depth / 2) & (values > height - depth)
+            steepness = np.linalg.norm(gradients[is_edge] @ factor, axis=1) / np.sqrt(depth)
+            edges.append(points[is_edge][steepness < _STEEPEST])
             return values, gradients
 
         summits, heights, _ = climb(recorded, points, factors, _SCOUT_ROUNDS)

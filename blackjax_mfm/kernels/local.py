@@ -80,6 +80,7 @@ def run_local_steps(
     totals = LocalInfo(jnp.zeros((), dtype), jnp.array(0))
     inner, totals = jax.lax.fori_loop(0, num_steps, step, (inner, totals))
     gradient = pull(inner.logdensity_grad, inverse, start)
+    gradient = jnp.where(jnp.isfinite(gradient), gradient, 0)  # as the guard has it
     info = totals._replace(acceptance_rate=totals.acceptance_rate / jnp.maximum(num_steps, 1))
     return MALAState(position_at(inner.position), inner.logdensity, gradient), info
 
