@@ -25,7 +25,9 @@ _NOTABLE = 0.02  # share of the mass: a wave that adds more is a discovery
 _BULK_TAIL, _OUTSKIRTS = 1e-3, 10  # the mass beyond the bulk's edge; points a dimension to trace it
 _STEEPEST = 50  # times a Gaussian's slope there: a steeper edge is a needle's, and holds no mass
 _UNSEEN = 0.01
-_RUGGED_WAVES, _MOST_WAVES = 8, 32  # while new peaks of any weight keep turning up; and in all
+# The fewest waves while new peaks keep turning up, or rivals within `_RIVAL` nats of the heaviest.
+_RUGGED_WAVES, _RIVAL_WAVES, _RIVAL = 4, 9, 3 * NEGLIGIBLE
+_MOST_WAVES = 32
 _CROWD, _CROWDED_UNSEEN = 256, 0.3  # with this many heavy modes and this much unseen, give up
 
 
@@ -41,7 +43,7 @@ class Search:
         known: Modes | None = None,
     ) -> None:
         self.rng, self.evaluate, self.start, self.draw_prior = rng, evaluate, starts[0], draw_prior
-        dim, self.num_waves, self.last_discovery, self.is_rugged = len(self.start), 0, 0, False
+        dim, self.num_waves, self.last_discovery, self.waves_for_peaks = len(self.start), 0, 0, 0
         thrift = min(_CHEAP_WORK / max(evaluate.density.value.code.work, 1), 1) ** _THRIFT
         self.num_scouts = int(max(min(_SCOUTS * thrift, _SCOUT_VALUES // dim), _FEWEST_SCOUTS))
         self.num_tries = int(min(_TRIES * thrift, _TRY_VALUES // dim))
@@ -75,7 +77,7 @@ class Search:
         """Go on for twice as long as the last discovery took, and until little is unseen."""
         while not self._is_crowded() and self.num_waves < _MOST_WAVES * patience:
             needed = max(fewest_waves, 2 * self.last_discovery)
-            needed = max(needed, int(self.is_rugged * _RUGGED_WAVES * patience))
+            needed = max(needed, int(self.waves_for_peaks * patience))
             if self.num_waves >= needed and self.orbits.with_pooled_hits().unseen < _UNSEEN:
                 break
             self._wave(by_symmetry=True)
@@ -93,11 +95,11 @@ class Search:
     def _is_crowded(self) -> bool:
         modes = self.orbits.with_pooled_hits()
         is_crowd = self.num_waves > 2 and modes.is_heavy.sum() >= _CROWD
-        is_stuck = self.atlas.is_full and self.is_rugged and self.last_discovery == self.num_waves
+        is_stuck = self.atlas.is_full and self.last_discovery == self.num_waves
         return is_stuck or ((is_crowd or self.atlas.is_full) and modes.unseen > _CROWDED_UNSEEN)
 
     def _wave(self, by_symmetry: bool) -> None:
-        atlas, size, top = self.atlas, self.modes.size, self.modes.heights.max()
+        size, top = self.modes.size, self.modes.heights.max()
         scouting = Scouting(self.rng, self.evaluate, self.start, self.draw_prior, self.modes)
         scouts = scouting.scouts(self.num_scouts, self.num_tries)
         owners = self._climb(
@@ -109,7 +111,10 @@ class Search:
         self._add_bases()
         if by_symmetry:
             self.orbits.complete()
-        self.num_waves, self.is_rugged = self.num_waves + 1, atlas.modes.size > size
+        shortfalls = self.modes.log_masses.max() - self.modes.log_masses[size:]
+        has_rivals = (shortfalls < _RIVAL).any()
+        self.waves_for_peaks = _RIVAL_WAVES if has_rivals else _RUGGED_WAVES * bool(len(shortfalls))
+        self.num_waves += 1
         if self.modes.shares[size:].sum() > _NOTABLE:
             self.last_discovery = self.num_waves
         if self.modes.heights[size:].max(initial=-np.inf) > top + EXPLAINED:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from blackjax_mfm.base import Base, HostArray, LogDensityFn
+from blackjax_mfm.runtime import map_rows
 
 Variables = dict[str, Array]
 
@@ -60,7 +61,7 @@ def all_finite(tree: Any) -> bool:
 
 def is_supported(logdensity_fn: LogDensityFn, draws: Any) -> bool:
     """False if a draw has overflowed, or lies where the density is zero."""
-    return all_finite(draws) and all_finite(jax.jit(jax.vmap(logdensity_fn))(draws))
+    return all_finite(draws) and all_finite(map_rows(logdensity_fn, draws))
 
 
 def point_mass_note(name: str) -> str:

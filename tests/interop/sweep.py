@@ -8,8 +8,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from blackjax_mfm.runtime import map_rows
+
 VALID, INVALID = 0.7, -0.5
 KEY = jax.random.key(0)
+
 NUM_POINTS, NUM_DRAWS = 2**15, 512
 
 
@@ -69,7 +72,7 @@ def assert_normalised(model, has_prior):
         proposal = stats.multivariate_t(draws.mean(axis=0), np.cov(draws.T), df=3, seed=0)
         points = proposal.rvs(NUM_POINTS)
         log_volumes = -proposal.logpdf(points) - np.log(NUM_POINTS)
-    logdensity = jax.jit(jax.vmap(model.logdensity_fn))({name: points.reshape(-1, *start.shape)})
+    logdensity = map_rows(model.logdensity_fn, {name: points.reshape(-1, *start.shape)})
     weights = np.nan_to_num(np.exp(np.asarray(logdensity) + log_volumes), posinf=np.inf)
     # On the grid, a jump in the density costs up to half of one weight.
     error = weights.max() / 2 if dim == 1 else weights.std() * np.sqrt(NUM_POINTS)

@@ -13,6 +13,7 @@ from blackjax_mfm.interop.numpyro_model.enumeration import marginal_density
 from blackjax_mfm.interop.numpyro_model.handlers import Without
 from blackjax_mfm.interop.numpyro_model.sites import Model, Site, Trace
 from blackjax_mfm.interop.translation import Variables, is_supported, point_mass_note
+from blackjax_mfm.runtime import map_rows
 
 TRIAL_DRAWS = 1024  # enough to notice a prior that leaves its own support once in a few hundred
 
@@ -42,7 +43,7 @@ def prior(key: PRNGKeyArray, model: Model, trace: Trace) -> Base | None:
         } | {k: drawn[k]["value"] for k in circular}
 
     try:
-        draws = jax.jit(jax.vmap(sample_fn))(jax.random.split(key, TRIAL_DRAWS))
+        draws = map_rows(sample_fn, jax.random.split(key, TRIAL_DRAWS))
     except (NotImplementedError, ImportError):  # no sampler, or one that needs another package
         return None
     return Base(logdensity_fn, sample_fn) if is_supported(logdensity_fn, draws) else None
