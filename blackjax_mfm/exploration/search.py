@@ -22,7 +22,7 @@ _LEAN_SCOUTS, _LEAN_TRIES = 96, 1024  # where evaluations are counted; tries are
 _SCOUTS_AN_ASCENT, _FEWEST_ASCENTS = 8, 48  # an ascent costs about as much as eight climbs
 _BASES, _BASE_DRAWS = 4, 8  # the heaviest new modes of a wave are tested for a wider base
 _NOTABLE = 0.02  # share of the mass: a wave that adds more is a discovery
-_BULK_TAIL, _OUTSKIRTS = 1e-3, 10  # the mass beyond the bulk's edge; points a dimension to trace it
+_BULK_TAIL, _OUTSKIRTS = 1e-3, 2  # the mass beyond the bulk's edge; points a dimension in an arm
 _STEEPEST = 50  # times a Gaussian's slope there: a steeper edge is a needle's, and holds no mass
 _UNSEEN = 0.01
 # The fewest waves while new peaks keep turning up, or rivals within `_RIVAL` nats of the heaviest.
@@ -86,10 +86,11 @@ class Search:
     def cover(self, modes: Modes) -> tuple[HostArray, HostArray]:
         """The mean and factor of a Gaussian that covers `modes` and their outskirts."""
         dim, points = len(self.start), self.outskirts
-        # Scaled so that around a Gaussian mode they add its own covariance at most.
-        arms = points - modes.centres[modes.nearest(points)[0]]
-        arms *= np.sqrt(dim / chdtri(dim, _BULK_TAIL) / max(len(points), 1))
-        arms = arms if len(points) >= _OUTSKIRTS * dim else arms[:0]
+        owners, squares = modes.nearest(points)
+        # Scaled so that around a Gaussian mode, which needs none, they would add its covariance.
+        scale = np.sqrt(dim / chdtri(dim, _BULK_TAIL) / max(len(points), 1))
+        has_arms = np.sum(squares > modes.reach) >= _OUTSKIRTS * dim
+        arms = (points - modes.centres[owners])[: None if has_arms else 0] * scale
         return covering_gaussian(modes.select(modes.is_heavy), self.summits, arms.T)
 
     def _is_crowded(self) -> bool:
