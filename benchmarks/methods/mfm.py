@@ -33,7 +33,7 @@ def run(problem: Problem, seed: int) -> Run:
         draws=np.asarray(result.samples),
         setup_seconds=seconds - drawing[0],
         production_seconds=drawing[0],
-        setup_evaluations=measured["gradient_evaluations"] - int(drawing[1]),
+        setup_evaluations=measured["logdensity_evaluations"] - int(drawing[1]),
         production_evaluations=int(drawing[1]),
         log_evidence=result.log_evidence,
         diagnostics=measured | jit | {"warnings": result.warnings},

@@ -24,7 +24,7 @@ def now() -> float:
 @dataclass(eq=False)
 class Meter:
     is_on: bool = False  # if not, the stages' own estimates are the count
-    is_thrifty: bool | None = None  # whether to spend less; None leaves it to the density's cost
+    is_thrifty: bool | None = None  # whether to spend less; None: only for Python code
     limit: float = np.inf
     deadline: float = np.inf
     evaluations: int = 0

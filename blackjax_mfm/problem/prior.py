@@ -10,7 +10,7 @@ from blackjax_mfm.base import Base, HostArray, Key
 from blackjax_mfm.problem.space import Space
 from blackjax_mfm.runtime import map_rows
 
-_BATCH = 4096  # of a base's draws, so that one program makes any number
+_BATCH = 512  # of a base's draws, so that one program makes any number
 
 
 class ModelPrior(Base):

@@ -100,7 +100,8 @@ class Problem:
 def _set_up_meter(host: Host, density: FlatDensity) -> None:
     meter, code, bounds = host.meter, density.value.code, density.space.bounds
     if meter.is_thrifty is None:
-        meter.is_thrifty = code.is_costly
+        # A plain call on a JAX density keeps its 256 chains, however dear it is.
+        meter.is_thrifty = code.is_black_box
     meter.counts_calls = code.is_black_box
     meter.is_on |= meter.is_thrifty or meter.counts_calls or density.with_gradient is None
     meter.gradient_price = 2 * density.space.dim + 1 if density.with_gradient is None else 1
