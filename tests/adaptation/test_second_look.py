@@ -29,6 +29,7 @@ def test_a_missed_mode_is_taken_in():
     assert_evidence(result, 0)
 
 
+@pytest.mark.slow
 def test_adaptation_takes_it_in_too():
     (state, _), _ = bm.adaptation(APART.logdensity_fn).run(KEY, np.array([30.0, 0]))
     assert_expectation(state.position[:, :1] < 0, 0.7)

@@ -64,6 +64,7 @@ def test_a_chosen_whitening_and_base_are_obeyed():
     assert state.model.whitening.axes is None and state.temperature == 0
 
 
+@pytest.mark.slow
 def test_chains_start_with_every_well_at_its_weight():
     """The search lists a few dozen of these 2**64 modes, and none with most light wells."""
     wells = bm.targets.many_well(128)

@@ -77,6 +77,7 @@ def test_flow_kernel_mutates_tempered_smc(two_modes, two_modes_result):
     assert abs(z_scores(state.particles[:, 0] < -1, 0.7)) < 4
 
 
+@pytest.mark.slow
 def test_nuts_crosses_modes_on_the_pullback(two_modes, two_modes_result):
     flow = two_modes_result.parameters["flow"]
     nuts = blackjax.nuts(

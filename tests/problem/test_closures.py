@@ -106,6 +106,7 @@ def test_a_rebuilt_likelihood_gives_the_new_posterior_and_compiles_nothing():
     assert not compiled
 
 
+@pytest.mark.slow
 def test_an_own_loop_follows_a_new_init_even_under_jit():
     model = {}
     algorithm = bm.adaptive_mfm(lambda x: model["likelihood"](x))

@@ -84,7 +84,9 @@ def raising_in_numpy(limit):
     return lambda x: in_numpy(zero)(jax.lax.stop_gradient(x)) - x**2 / 2
 
 
-@pytest.mark.parametrize("raising", [raising_by_equinox, raising_in_numpy])
+@pytest.mark.parametrize(
+    "raising", [raising_by_equinox, pytest.param(raising_in_numpy, marks=pytest.mark.slow)]
+)
 def test_a_point_that_raises_is_a_counted_zero(raising):
     problem = problem_of(raising(jnp.array(12.0)), 0.0)
     values, _ = problem.evaluator()(np.array([[1.0], [13.0], [2.0]]))

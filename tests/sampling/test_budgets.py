@@ -177,7 +177,8 @@ def test_a_jax_density_is_counted_truly_through_ladders(gradient, monkeypatch):
         zero = jax.pure_callback(tally, still[0], still, vmap_method="broadcast_all")
         return zero * x[0] - ((jnp.linalg.norm(x) - 3) / 0.02) ** 2 / 2
 
-    options = {"max_evaluations": (budget := 120_000), "num_samples": 2000, "gradient": gradient}
+    budget = 120_000 if gradient == "auto" else 300_000  # a differenced gradient costs five values
+    options = {"max_evaluations": budget, "num_samples": 2000, "gradient": gradient}
     with pytest.warns(bm.MFMWarning) as caught:
         result = bm.sample(KEY, ring, START + 2.1, **options)
     assert "The budget ran out" in str(caught[0].message)
