@@ -19,6 +19,7 @@ _FROM_START = 0.5, 200  # the range of scales at which scouts scatter, in the us
 _FROM_MODE = 0.1, 300  # and in a mode's own, from deep inside it
 _ALONG_LINE = -2, 3  # how far a scout moves, as a multiple of the way between two landmarks
 _BLUR = 0.01, 1.4  # of such a move, as a share of its length
+_BEYOND, _AS_FAR = (0.2, 1.2), (0.6, 1.4)  # a step back, and a spread, in known modes' distances
 _PARENT_ENTRIES, _PARENTS = 2**13, (2, 32)  # each parent's Gaussian is evaluated at every try
 _MOST_OWN_ENTRIES = 2**22  # beyond this, all scouts climb with one preconditioner
 
@@ -45,13 +46,15 @@ class Scouting:
         size = np.clip(_PARENT_ENTRIES // dim**2, *_PARENTS)
         pool = self.rng.choice(modes.size, size, p=chances / chances.sum())
         kinds = [self._afar, self._afar, self._around, self._redrawn, self._redrawn, self._along]
+        if not np.isfinite(self.draw_prior(self.rng, 2)).any():
+            kinds += [self._beyond] * 2
         most, found = max(4 * num_tries // count, 1), []
         for share, tries in ((2, 1), (4, math.isqrt(most)), (4, most)):
             groups, offered, origins = max(count // share // len(kinds), 1), [], []
             for kind in kinds:
                 parents = self.rng.choice(pool, groups)
                 offered.append(kind(parents, tries))
-                origins.append(np.where(kind == self._afar, -1, parents))
+                origins.append(np.where(kind in (self._afar, self._beyond), -1, parents))
             found.append((self._winners(np.concatenate(offered), pool), np.concatenate(origins)))
         points, parents = map(np.concatenate, zip(*found, strict=True))
         if len(points) * dim**2 > _MOST_OWN_ENTRIES:
@@ -110,6 +113,15 @@ class Scouting:
         moves = self.rng.uniform(*_ALONG_LINE, (*shape[:2], 1)) * way
         moves += blur * self.rng.normal(size=shape) + self._spread(parents, tries)
         return centres[parents, None] + moves
+
+    def _beyond(self, parents: HostArray, tries: int) -> HostArray:
+        """Known modes' tails hide another least on the far side of the start, and as far out."""
+        main, shape = self.modes.main(), (len(parents), tries, len(self.start))
+        ways, widths = main.centres - self.start, main.heaviest[1]
+        reach = np.sqrt(np.mean(ways**2)) + np.sqrt(np.mean(widths**2))
+        towards = self.rng.dirichlet(np.ones(main.size), len(parents)) @ ways
+        hubs = self.start - self.rng.uniform(*_BEYOND, (len(parents), 1)) * towards
+        return hubs[:, None] + reach * self._scales(_AS_FAR, parents) * self.rng.normal(size=shape)
 
     def _spread(self, parents: HostArray, tries: int) -> HostArray:
         which = np.repeat(parents, tries)

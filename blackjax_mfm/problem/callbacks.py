@@ -54,8 +54,10 @@ class Host:
 
     def zero_if(self, handle: Array, raised: Bool[Array, ""], value: Scalar) -> Scalar:
         """NaN, which is zero density, in place of the log density at a point that raised."""
-        count = _Count(self._pin)
-        return jax.pure_callback(count, value, handle, raised, value, vmap_method="broadcast_all")
+        # Only flags cross over: the callback's thread may not share a setting of x64.
+        flag, count = jax.ShapeDtypeStruct((), bool), _Count(self._pin)
+        raised = jax.pure_callback(count, flag, handle, raised, vmap_method="broadcast_all")
+        return jax.numpy.where(raised, np.nan, value)
 
     @property
     def _pin(self) -> "Host | None":
@@ -80,9 +82,9 @@ class Relay:
 class _Count:
     pin: Host | None = field(repr=False)
 
-    def __call__(self, handle: Any, raised: Any, values: Any) -> Any:
+    def __call__(self, handle: Any, raised: Any) -> Any:
         _host_of(handle).num_raised += int(np.count_nonzero(np.asarray(raised)))
-        return np.where(raised, np.nan, np.asarray(values))
+        return np.asarray(raised)
 
 
 @dataclass(frozen=True)

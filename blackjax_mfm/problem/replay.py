@@ -84,14 +84,19 @@ class Replay:
     def _while_rule(self, params: dict[str, Any], args: list[Any], raised: Any) -> Replayed:
         for_test, for_body, start = _split(args, params["cond_nconsts"], params["body_nconsts"])
 
+        # After a callback has failed, a loop might never end. Equinox's loops are bounded, and
+        # their test must stay one for the whole batch.
+        is_bounded = uses(params["cond_jaxpr"], "unvmap_any", "nonbatchable")
+        is_bounded |= uses(params["body_jaxpr"], "nonbatchable")
+        stops_early = uses(params["body_jaxpr"], "pure_callback") and not is_bounded
+
         def goes_on(carry: Replayed) -> Any:
             (answer,), raised = self(params["cond_jaxpr"], [*for_test, *carry[0]], carry[1])
-            return answer & ~raised if self.may_raise else answer
+            return answer & ~raised if stops_early else answer
 
         def body(carry: Replayed) -> Replayed:
             return self(params["body_jaxpr"], [*for_body, *carry[0]], carry[1])
 
-        self.may_raise |= uses(params["body_jaxpr"], "pure_callback")
         end = jax.lax.while_loop(goes_on, body, (start, raised))
         if uses(params["cond_jaxpr"], "pure_callback"):
             return end[0], self(params["cond_jaxpr"], [*for_test, *end[0]], end[1])[1]
