@@ -21,6 +21,7 @@ _ALONG_LINE = -2, 3  # how far a scout moves, as a multiple of the way between t
 _BLUR = 0.01, 1.4  # of such a move, as a share of its length
 _BEYOND, _AS_FAR = (0.2, 1.2), (0.6, 1.4)  # a step back, and a spread, in known modes' distances
 _PARENT_ENTRIES, _PARENTS = 2**13, (2, 32)  # each parent's Gaussian is evaluated at every try
+_FAR_SCOUTS = 16  # the highest, of those that start where a solver may give up
 _MOST_OWN_ENTRIES = 2**22  # beyond this, all scouts climb with one preconditioner
 
 
@@ -46,36 +47,59 @@ class Scouting:
         size = np.clip(_PARENT_ENTRIES // dim**2, *_PARENTS)
         pool = self.rng.choice(modes.size, size, p=chances / chances.sum())
         kinds = [self._afar, self._afar, self._around, self._redrawn, self._redrawn, self._along]
-        if not np.isfinite(self.draw_prior(self.rng, 2)).any():
+        if not (has_prior := np.isfinite(self.draw_prior(self.rng, 2)).any()):
             kinds += [self._beyond] * 2
-        most, found = max(4 * num_tries // count, 1), []
+        most, found, limit = max(4 * num_tries // count, 1), [], np.inf
         for share, tries in ((2, 1), (4, math.isqrt(most)), (4, most)):
             groups, offered, origins = max(count // share // len(kinds), 1), [], []
             for kind in kinds:
                 parents = self.rng.choice(pool, groups)
                 offered.append(kind(parents, tries))
                 origins.append(np.where(kind in (self._afar, self._beyond), -1, parents))
-            found.append((self._winners(np.concatenate(offered), pool), np.concatenate(origins)))
+            winners = self._winners(np.concatenate(offered), pool, limit)
+            found.append((winners, np.concatenate(origins)))
+            if len(found) == 1 and not has_prior and self.evaluate.density.value.code.may_raise:
+                limit, values = self._trouble_free(winners)
         points, parents = map(np.concatenate, zip(*found, strict=True))
+        if limit < np.inf:
+            is_near = modes.main().nearest(points)[1] <= limit
+            far = np.flatnonzero(~is_near[: len(values)] & np.isfinite(values))
+            kept = np.r_[np.flatnonzero(is_near), far[np.argsort(-values[far])[:_FAR_SCOUTS]]]
+            points, parents = points[kept], parents[kept]
         if len(points) * dim**2 > _MOST_OWN_ENTRIES:
             return Scouts(points, parents, modes.heaviest[1])
         return Scouts(
             points, parents, modes.factors[np.where(parents < 0, ranks.argmin(), parents)]
         )
 
-    def _winners(self, tries: Float[np.ndarray, "groups tries dim"], pool: HostArray) -> HostArray:
+    def _winners(
+        self, tries: Float[np.ndarray, "groups tries dim"], pool: HostArray, limit: float
+    ) -> HostArray:
         """In turn the highest try that known modes do not explain, and the most surprising one."""
         groups, count, dim = tries.shape
         if count == 1:
             return tries[:, 0]
         known, points = self.modes.select(np.unique(pool)), tries.reshape(-1, dim)
-        values = self.evaluate.values(points)
+        values = np.full(len(points), -np.inf)
+        rows = known.nearest(points)[1] <= limit if limit < np.inf else slice(None)
+        values[rows] = self.evaluate.values(points[rows])
         excess, squares = known.excess(points, values)
         highest = np.where((squares < known.reach) & (excess < EXPLAINED), -np.inf, values)
         surprise = excess / (known.heights.max() - (values - excess) + dim)
         by_height = np.arange(groups)[:, None] % 2
         scores = np.where(by_height, highest.reshape(groups, -1), surprise.reshape(groups, -1))
         return tries[np.arange(groups), np.nan_to_num(scores, nan=-np.inf).argmax(axis=1)]
+
+    def _trouble_free(self, points: HostArray) -> tuple[float, HostArray]:
+        """A squared distance from the modes, within which no solver should have to give up.
+
+        One that does takes its most steps and holds up its batch, so only a few scouts go further.
+        Also gives the values at `points`.
+        """
+        before, values = self.evaluate.host.num_raised, self.evaluate.values(points)
+        if self.evaluate.host.num_raised == before:
+            return np.inf, values
+        return self.modes.main().nearest(points[np.isneginf(values)])[1].min() / 4, values
 
     def _afar(self, parents: HostArray, tries: int) -> HostArray:
         """From the prior; or, without one, at every scale around the start."""
