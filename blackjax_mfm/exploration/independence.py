@@ -14,7 +14,7 @@ from blackjax_mfm.exploration.lines import Scan
 from blackjax_mfm.exploration.modes import Modes
 
 _MAX_DIM = 256  # beyond this, the joint diagonalisation takes longer than a run
-_SITES = 8  # for curvatures: in one mode, between modes, and twice over at other modes
+_SITES = 12  # for curvatures: in one mode, between modes, and twice over at other modes
 _STEP = 0.03  # of the differences, in standard deviations
 _ASYMMETRY = 0.03  # of a white curvature, beyond which it counts for less
 _TURNS = 16

@@ -9,6 +9,7 @@ from support import assert_evidence, assert_expectation, z_scores
 
 import blackjax_mfm as bm
 from benchmarks.wells import rotated_many_well
+from blackjax_mfm.adaptation import second_look
 from blackjax_mfm.adaptation.job import Job
 from blackjax_mfm.adaptation.opening import from_exploration
 from blackjax_mfm.adaptation.presets import resolve
@@ -109,7 +110,7 @@ def test_rotated_wells_need_no_training():
     assert jnp.abs(jax.jit(jax.vmap(result.parameters["flow"].log_prob))(x) - exact).mean() < 0.15
 
 
-def test_a_lost_well_warns(monkeypatch):
+def test_a_lost_well_is_found_again_or_warns(monkeypatch):
     """Its mass is in thousands of modes, each too light for the check on listed ones."""
     wells, target_draws = bm.targets.many_well(48), independence.Scan.target_draws
 
@@ -119,6 +120,10 @@ def test_a_lost_well_warns(monkeypatch):
         return draws
 
     monkeypatch.setattr(independence.Scan, "target_draws", lose_a_well)
+    result = bm.sample(KEY, wells.logdensity_fn, np.zeros(wells.dim), num_samples=50)
+    assert_expectation(result.samples[..., 0] > 0, wells.mode_weights[0])
+
+    monkeypatch.setattr(second_look, "_MOST_LOOKS", 1)
     with pytest.warns(bm.MFMWarning):
         result = bm.sample(KEY, wells.logdensity_fn, np.zeros(wells.dim), num_samples=50)
     on_lines, at_modes = result.warnings
