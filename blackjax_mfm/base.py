@@ -37,6 +37,14 @@ def namespace(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
+def choose_rows(is_new: Any, new: PyTree, old: PyTree) -> PyTree:
+    """For one chain, or for rows of chains. The types are those of `old`."""
+    xp = namespace(is_new)
+    return jax.tree.map(
+        lambda x, y: xp.where(is_new, x.T, xp.asarray(y).T).T.astype(xp.result_type(y)), new, old
+    )
+
+
 def is_typed_key(array: Any) -> bool:
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 

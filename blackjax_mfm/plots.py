@@ -97,10 +97,8 @@ def pairs(key: PRNGKeyArray, result: Result, coordinates: Sequence[str | int] | 
         if column > row:
             axis.set_visible(False)
         elif column == row:
-            bins = {
-                "bins": np.linspace(limits[row, 0], limits[row, 1], _BIN_EDGES),
-                "density": True,
-            }
+            edges = np.linspace(limits[row, 0], limits[row, 1], _BIN_EDGES)
+            bins = {"bins": edges, "density": True}
             axis.hist(draws[:, row], color=_DRAWS_COLOUR, alpha=0.5, label="draws", **bins)
             axis.hist(raw[:, row], color=_FLOW_COLOUR, histtype="step", label="raw flow", **bins)
             axis.set(yticks=[])
@@ -123,9 +121,7 @@ def transport(
     chosen, names = _choose(flow.space, coordinates)
     references = jax.random.normal(key, (_MAX_POINTS, flow.dim), flow.space.dtype)
     times = np.linspace(0, 1, num_panels, dtype=flow.space.dtype)
-    clouds = np.stack([_stopped_at(flow, np.asarray(time), references) for time in times])[
-        ..., chosen
-    ]
+    clouds = np.stack([_stopped_at(flow, np.asarray(t), references)[:, chosen] for t in times])
     across, up = np.asarray(references)[:, chosen].T
     limits = _limits(clouds.reshape(-1, 2))
 

@@ -18,11 +18,10 @@ from blackjax_mfm.sampling import draws
 def run(problem: Problem, seed: int) -> Run:
     target, drawing = problem.target, np.zeros(2)
 
-    def timed_draw(before: Any, *arguments: Any) -> Any:
-        started = time.perf_counter()
-        after = draws.draw(before, *arguments)
-        evaluations = after.warmup.evaluations - before.warmup.evaluations
-        drawing[:] += time.perf_counter() - started, evaluations
+    def timed_draw(before: Any, job: Any) -> Any:
+        started, spent = time.perf_counter(), job.meter.evaluations
+        after = draws.draw(before, job)
+        drawing[:] += time.perf_counter() - started, job.meter.evaluations - spent
         return after
 
     with mock.patch("blackjax_mfm.sampling.api.draw", timed_draw), compilation_seconds() as jit:

@@ -50,7 +50,7 @@ def run(case: results.Case) -> dict[str, Any]:
             training += (time.process_time() - started) * bool(trains)
         model = warmup.state.model
         network = warmup._replace(state=warmup.state.tuning_with(num_temperatures=0))
-        fitted = network.spending(0, model=model.with_weights(model.weights, np.False_))
+        fitted = network.with_state(model=model.with_weights(model.weights, np.False_))
         variants = {"fitted": fitted, "tempered": ladders.choose(fitted, job)}
         variants |= {"network": network} if model.pruned().network else {}
         return {"training_seconds": training} | {k: measured(v) for k, v in variants.items()}

@@ -13,7 +13,6 @@ from blackjax_mfm.adaptation.host_flow import HostFlow, Weighed
 from blackjax_mfm.adaptation.job import Job, Turn
 from blackjax_mfm.adaptation.ladders import (
     fitted_flow,
-    ladder_evaluations,
     ladder_flow,
     move_by_ladder,
     one_way,

@@ -15,7 +15,7 @@ _MAX_TEMPERATURES = 600  # a path that needs more has met a phase change, or an 
 
 
 def begin(key: Key, job: Job) -> Warmup:
-    return Warmup.of(host_key(key, 1), *job.options.recipe.opening(host_key(key, 0), job))
+    return Warmup.of(host_key(key, 1), job.options.recipe.opening(host_key(key, 0), job))
 
 
 def step(state: State, turn: Turn) -> State:
@@ -43,14 +43,13 @@ def advance(run: Warmup, job: Job) -> Warmup:
     run = unrecorded_step(run, job)
     pairs = zip(run.history, run.state.info, strict=True)
     history = AdaptationInfo._make(np.append(past, now).astype(past.dtype) for past, now in pairs)
-    return _through(
-        recipe.reviews, run._replace(history=history, training_steps=training_steps), job
-    )
+    run = run._replace(history=history, training_steps=training_steps)
+    return _through(recipe.reviews, run, job)
 
 
 def unrecorded_step(run: Warmup, job: Job) -> Warmup:
-    state = step(run.state, Turn(host_key(run.key, 0, int(run.state.num_steps)), job, job.eager))
-    return run._replace(state=state).spending(state.info.gradient_evaluations)
+    turn = Turn(host_key(run.key, 0, int(run.state.num_steps)), job, job.eager)
+    return run._replace(state=step(run.state, turn))
 
 
 def _through(stages: tuple[Stage, ...], run: Warmup, job: Job) -> Warmup:

@@ -64,10 +64,8 @@ def adaptation(
         # Resampling leaves relatives side by side, so a subset is taken at random.
         rows = numpy_rng(progress.key, 3).permutation(job.ensemble_size)[: settings.num_chains]
         positions = np.asarray(progress.state.chains.position)[rows]
-        state = jax.device_put(
-            Eager().run(_user_states, job.density, job.placement.batch_size, positions)
-        )
-        results = AdaptationResults(state, parameters_of(progress, job)())
+        state = Eager().run(_user_states, job.density, job.placement.batch_size, positions)
+        results = AdaptationResults(jax.device_put(state), parameters_of(progress, job)())
         return results, jax.device_put(progress.history)
 
     return AdaptationAlgorithm(run)
@@ -105,7 +103,7 @@ def adaptive_mfm(logdensity_fn: LogDensityFn, **options: Any) -> AdaptiveAlgorit
     def init(positions: PyTree, rng_key: PRNGKeyArray | None = None) -> AdaptationState:
         settings = resolve(options | {"initial_positions": positions}, exact_ensemble=True)
         job = Job.of(logdensity_fn, _first(positions), settings)
-        state, _ = settings.recipe.opening(jax.random.key(0) if rng_key is None else rng_key, job)
+        state = settings.recipe.opening(jax.random.key(0) if rng_key is None else rng_key, job)
         job = job.at(state.space)
         state = replace(state, densities=(job.density, job.base_density))
         jobs[signature(state)] = job
@@ -135,12 +133,8 @@ def adaptive_mfm(logdensity_fn: LogDensityFn, **options: Any) -> AdaptiveAlgorit
 
 def parameters_of(run: Warmup, job: Job) -> Callable[[], dict[str, Any]]:
     """Makes the keyword arguments of `mfm`. It keeps the user's data only if the field does."""
-    options, model, tuning, space = (
-        job.options,
-        run.state.model,
-        ladders.with_jumps_as_ladder(run.state, job).tuning,
-        job.space,
-    )
+    options, model, space = job.options, run.state.model, job.space
+    tuning = ladders.with_jumps_as_ladder(run.state, job).tuning
     logdensity_fn = job.logdensity_fn if options.field == "score" else None
     chosen = {name: getattr(options, name) for name in ("local_kernel", "flow_kernel")}
     chosen["gradient"] = None if options.gradient == "auto" else options.gradient

@@ -5,13 +5,12 @@ One preconditioner cannot suit modes that point different ways, or both ends of 
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from blackjax.mcmc.mala import MALAState
 
-from blackjax_mfm.base import HostArray
+from blackjax_mfm.base import HostArray, choose_rows
 from blackjax_mfm.fitting import Draws, Law
-from blackjax_mfm.flows import Components
+from blackjax_mfm.flows import Components, pick
 from blackjax_mfm.problem import Evaluator
 
 # Of the noise, in a component's sds. Each chain draws its own, so none needs tuning.
@@ -55,30 +54,19 @@ def langevin_step(
     there = _view(rng, law, proposed, here.components)
     # A NaN compares false, which is a rejection.
     accepted = np.log(1 - rng.random(len(ends))) < log_flux(there, here) - log_flux(here, there)
-    return jax.tree.map(
-        lambda new, old: np.where(accepted, new.T, old.T).T.astype(old.dtype),
-        proposed,
-        chains,
-    )
+    return choose_rows(accepted, proposed, chains)
 
 
 def _view(
-    rng: np.random.Generator,
-    law: Law,
-    chains: MALAState,
-    components: Components | None = None,
+    rng: np.random.Generator, law: Law, chains: MALAState, components: Components | None = None
 ) -> _View:
     positions, values, scores = map(np.asarray, chains)
     mixture, rows = law.mixture, np.arange(len(positions))
     white = law.white(Draws(positions.astype(float), rows, scores, values.astype(float)))
     log_probs, shares = mixture.assign(white.positions)
     if components is None:
-        totals = shares.cumsum(axis=0)
-        components = np.sum(totals < (1 - rng.random(len(rows))) * totals[-1], axis=0)[:, None]
+        components = pick(shares[:, None], 1 - rng.random((len(rows), 1)))
     slopes = white.scores - mixture.score(white.positions, shares)
-    return _View(
-        mixture.standardised(white.positions, components),
-        white.logdensities - log_probs,
-        mixture.pulled_back(slopes, components),
-        components,
-    )
+    references = mixture.standardised(white.positions, components)
+    pulled = mixture.pulled_back(slopes, components)
+    return _View(references, white.logdensities - log_probs, pulled, components)

@@ -58,10 +58,7 @@ def fit_flow(
     model = Model.create(host_key(key, 1), space, options, mixture_capacity(space.dim, 0))
     for _ in range(2):
         model, fit = reshaped(model, points.select(slice(2 * FIT_POINTS)), options)
-    model, scales = jax.tree.map(
-        lambda x: np.asarray(x, space.dtype if np.asarray(x).dtype.kind == "f" else None),
-        (model, fit.scales),
-    )
+    model, scales = jax.tree.map(space.cast, (model, fit.scales))
 
     train, held = (part.positions for part in points.split())
     positions = jax.device_put(train.astype(space.dtype))

@@ -10,6 +10,7 @@ from blackjax_mfm.adaptation.job import Job
 from blackjax_mfm.adaptation.moves import flow_mixing, has_components
 from blackjax_mfm.adaptation.reviews import fit_solver, review
 from blackjax_mfm.adaptation.state import Phase, Warmup
+from blackjax_mfm.base import host_key
 
 _UNSETTLED = 1e-4  # share of the chains that may stay where adaptation put them
 _MOST_STEPS = 24
@@ -37,7 +38,13 @@ def choose_flow(run: Warmup, job: Job) -> Warmup:
 
 def settle(run: Warmup, job: Job) -> Warmup:
     if thrift.has_good_flow(run, job):
-        return thrift.settle_lightly(run, job)
+        # From here on the chains' gradients are stale, so only `light_step` may move them.
+        rate = min(thrift.recent_acceptance(run), _MOST_RENEWED)
+        run = run._replace(state=run.state.tuning_with(num_local_steps=1))
+        for index in range(int(np.ceil(np.log(_UNSETTLED) / np.log1p(-rate)))):
+            key = host_key(run.key, 20, index)
+            run = run.with_state(chains=thrift.light_step(key, index, run.state, job)[0])
+        return run
     left, rates, forgotten = 1.0, list[float](), []
     while left > _UNSETTLED and len(rates) < _MOST_STEPS:
         before, run = run.state.chains.position, unrecorded_step(run, job)
@@ -52,4 +59,4 @@ def settle(run: Warmup, job: Job) -> Warmup:
         needed = needed + count if count == _LOCAL_STEPS[1] else np.fmin(needed, count)
         count = np.fmin(np.ceil(needed), _MOST_WITH_JUMPS)
     count = job.options.num_local_steps or max(count, _LOCAL_STEPS[0])
-    return run.spending(0, tuning=run.state.tuning._replace(num_local_steps=np.int32(count)))
+    return run.with_state(tuning=run.state.tuning._replace(num_local_steps=np.int32(count)))

@@ -19,7 +19,7 @@ from blackjax_mfm.flows import (
     in_chunks,
     reference_log_prob,
 )
-from blackjax_mfm.problem import FlatDensity
+from blackjax_mfm.problem import Evaluator, FlatDensity
 from blackjax_mfm.runtime import Placement, Runner, effort
 
 _ROUND_TRIP_TOLERANCE = 0.01  # in log density
@@ -78,10 +78,12 @@ class HostFlow:
         """This flow, for draws independent of earlier ones. A solve has nothing random in it."""
         return self
 
-    def weigh(self, references: HostArray, evaluate: Callable[..., tuple]) -> Weighed:
+    def weigh(self, references: HostArray, evaluate: Evaluator | None = None) -> Weighed:
+        """With no `evaluate`, the flow stands in for the target."""
         positions, log_dets = self.transport(references, backward=False)
         log_probs = reference_log_prob(references) - log_dets
-        return Weighed(references, positions, log_probs, evaluate(positions)[0])
+        values = evaluate.values(positions) if evaluate else log_probs
+        return Weighed(references, positions, log_probs, values)
 
     def log_probs(self, positions: HostArray) -> HostArray:
         references, log_dets = self.transport(positions, backward=True)
@@ -133,10 +135,8 @@ class HostFlow:
         batches = np.resize(points.astype(self.model.whitening.mean.dtype), shape)
         arguments = (self.model.pruned(), *self.context, np.bool_(backward))
         results = [self.runner.run(transport, *arguments, batch) for batch in batches]
-        ends, log_dets = (
-            np.concatenate(part)[: len(points)].astype(float) for part in zip(*results, strict=True)
-        )
-        return ends, log_dets
+        ends, log_dets = map(np.concatenate, zip(*results, strict=True))
+        return ends[: len(points)].astype(float), log_dets[: len(points)].astype(float)
 
     def turn_round(
         self, positions: HostArray, persistence: float
@@ -189,9 +189,7 @@ class HostShortcut(HostFlow):
         return points.astype(self.whitening.mean.dtype)
 
     def _uniforms(self, count: int) -> HostArray:
-        return 1 - np.random.default_rng(self.seed).random(
-            (3, count, self.law.log_weights.shape[1])
-        )
+        return 1 - np.random.default_rng(self.seed).random((3, count, self.law.num_blocks))
 
 
 def _checked(ends: HostArray, log_dets: HostArray) -> tuple[HostArray, HostArray]:

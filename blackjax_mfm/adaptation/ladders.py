@@ -1,5 +1,6 @@
 """Where flow moves stall, temper between the fitted law and the target. It takes no solves."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -24,8 +25,8 @@ from blackjax_mfm.flows import (
     Whitening,
 )
 from blackjax_mfm.kernels import Ladder, Passage, walk
-from blackjax_mfm.problem import FlatDensity, Space, counted, evaluate_batch, with_guards
-from blackjax_mfm.runtime import Placement, Runner, Traced, effort
+from blackjax_mfm.problem import Evaluator, FlatDensity, Space, counted, evaluate_batch, with_guards
+from blackjax_mfm.runtime import Placement, Traced, effort
 
 # Mixing is the share of a chain's memory that one move wipes out.
 _STALLED = 0.2  # flow moves that mix more are not worth compiling another move for
@@ -71,10 +72,7 @@ def fitted_flow(model: Model, scouting: float = 0) -> Flow:
         log_weights = zeros + np.log(max(scouting, 1e-30))
         scouts = Mixture(log_weights, zeros, zeros + np.log(_SCOUT_SCALES)[:, None])
         law = jax.tree.map(lambda x, y: np.concatenate([x, y.astype(x.dtype)]), law, scouts)
-    whitening = model.whitening.pruned()
-    if (root := whitening.root_cholesky) is not None and (root == np.eye(len(root))).all():
-        whitening = replace(whitening, root_cholesky=None)  # it would be most of a step's work
-    return _flow_of(law, whitening)
+    return _flow_of(law, model.whitening.pruned())
 
 
 def _flow_of(law: Mixture, whitening: Whitening) -> Flow:
@@ -94,12 +92,8 @@ def wants_flow_move(state: State) -> Flag:
 def move_by_ladder(state: State, turn: Turn) -> State:
     if isinstance(turn.runner, Traced):
         return state  # only a run from Python chooses a ladder, so a caller's loop has none
-    return _moved(turn.key, state, turn.job)[0].reporting(ladder_evaluations(state))
-
-
-def ladder_evaluations(state: State) -> int:
-    """Of the density, by one move of all chains."""
-    return 2 * (int(state.tuning.num_temperatures) + 1) * np.size(state.chains.logdensity)
+    evaluations = 2 * (int(state.tuning.num_temperatures) + 1) * np.size(state.chains.logdensity)
+    return _moved(turn.key, state, turn.job)[0].reporting(evaluations)
 
 
 def is_due(run: Warmup) -> Flag:
@@ -139,15 +133,14 @@ def choose(run: Warmup, job: Job, budget: float = _BUDGET, goal: float = _GOAL) 
     """Try ladders of equal cost, keep the one that mixes best, and shorten it if it can spare."""
     if not run.state.model.capacity or job.options.flow_kernel:
         return run
-    state, spent, trials = run.state, 0, []
-    key = host_key(run.key, 8, int(state.num_steps))
+    state, trials = run.state, []
+    keys = (host_key(run.key, 8, int(run.state.num_steps), i) for i in itertools.count())
 
     def tried(size: int, lowest: float, share: float) -> tuple[HostArray, float]:
-        nonlocal state, spent
+        nonlocal state
         before = state.chains.position
         settings = {"num_temperatures": size, "lowest_temperature": lowest, "redraw_share": share}
-        state, rate = _moved(host_key(key, spent), state.tuning_with(**settings), job)
-        spent += ladder_evaluations(state)
+        state, rate = _moved(next(keys), state.tuning_with(**settings), job)
         return mixing(before, state.chains.position).clip(_LEAST_MIXING, 1 - _LEAST_MIXING), rate
 
     def candidates() -> Iterator[tuple[HostArray, Tuning]]:
@@ -168,8 +161,7 @@ def choose(run: Warmup, job: Job, budget: float = _BUDGET, goal: float = _GOAL) 
     rates, best = min(trials, key=lambda trial: np.mean(1 / trial[0]))
     needed = np.ceil(best.num_temperatures * np.log1p(-goal) / np.log1p(-rates.min()))
     size = np.clip(needed, _FEWEST_RUNGS, best.num_temperatures) * (rates.max() > _LEAST_MIXING)
-    state = replace(state, tuning=best).tuning_with(num_temperatures=size)
-    return run._replace(state=state).spending(spent)
+    return run._replace(state=replace(state, tuning=best).tuning_with(num_temperatures=size))
 
 
 def choose_for_draws(run: Warmup, job: Job) -> Warmup:
@@ -181,7 +173,6 @@ def choose_for_draws(run: Warmup, job: Job) -> Warmup:
     info = flow_moves(whole, Turn(host_key(run.key, 9), job, job.eager))[1]
     rate = float(info.acceptance_rate.mean())
     run = run._replace(state=whole if rate > _WHOLE_STEP_ACCEPTANCE else state)
-    run = run.spending(job.ensemble_size)
     if rate > _SELF_SUFFICIENT:
         return run._replace(state=run.state.tuning_with(num_temperatures=0, uses_modes=False))
     # The ladder has to make up only what the flow moves leave.
@@ -228,20 +219,11 @@ def _moved(key: Key, state: State, job: Job) -> tuple[State, float]:
 
 
 def one_way(
-    key: Key,
-    runner: Runner,
-    density: FlatDensity,
-    placement: Placement,
-    flow: Flow,
-    ladder: Ladder,
-    starts: HostArray,
-    is_up: bool,
-) -> tuple[HostArray, float, HostArray]:
-    """Half a move, by the moves' own program: log weights, its steps' acceptance, and its ends."""
-    legs = np.array([not is_up, is_up])
-    ends = runner.run(_walks, key, density, placement, flow, ladder, legs, starts)
-    rate = float(ends.step_acceptance_rate.mean())
-    return np.asarray(ends.log_weight, float), rate, np.asarray(ends.coordinates)
+    key: Key, evaluate: Evaluator, flow: Flow, ladder: Ladder, starts: HostArray, is_up: bool
+) -> Passage:
+    """Half a move, by the moves' own program."""
+    arguments = evaluate.density, evaluate.placement, flow, ladder, np.array([not is_up, is_up])
+    return jax.device_get(evaluate.runner.run(_walks, key, *arguments, starts))
 
 
 def _walk_price(*args: Any) -> int:

@@ -171,11 +171,8 @@ class Model(eqx.Module):
         def part(mixture: Mixture, is_on: bool) -> Switched:
             return Switched(MixtureField(mixture.astype(dtype), self.path), np.bool_(is_on))
 
-        return replace(
-            self,
-            mixture=part(full.padded(capacity), is_full),
-            marginals=part(marginals, mixture.is_marginals),
-        )
+        padded = part(full.padded(capacity), is_full)
+        return replace(self, mixture=padded, marginals=part(marginals, mixture.is_marginals))
 
     def unpadded(self) -> "Model":
         """For a mixture that is final, since every solve pays for the padding."""
@@ -184,9 +181,8 @@ class Model(eqx.Module):
 
     def with_weights(self, weights: list[Any], is_trained: Flag = np.True_) -> "Model":
         assert self.network
-        return replace(
-            self, network=Switched(replace(self.network.field, weights=weights), is_trained)
-        )
+        field = replace(self.network.field, weights=weights)
+        return replace(self, network=Switched(field, is_trained))
 
     def along(self, axes: HostArray) -> "Model":
         """With a whitening that keeps to the columns of `axes`."""

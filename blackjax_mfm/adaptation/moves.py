@@ -84,9 +84,8 @@ def move_by_flow(state: State, turn: Turn) -> State:
 
 def flow_mixing(state: State) -> float:
     """The share of a chain's reference vector that the latest flow move renewed; NaN if none."""
-    return float(
-        state.info.flow_acceptance_rate * (1 - np.sqrt(1 - state.tuning.flow_step_size**2))
-    )
+    renewed = 1 - np.sqrt(1 - state.tuning.flow_step_size**2)
+    return float(state.info.flow_acceptance_rate * renewed)
 
 
 def local_moves(state: State, turn: Turn) -> tuple[MALAState, LocalInfo]:
@@ -100,7 +99,7 @@ def local_moves(state: State, turn: Turn) -> tuple[MALAState, LocalInfo]:
     for index in range(steps - PLAIN_STEPS):
         if index % 2:
             jump = turn._replace(key=host_key(turn.key, 3, index))
-            chains = _from_host(replace(state, chains=chains), jump)[0]
+            chains = flow_moves_on_host(replace(state, chains=chains), jump)[0]
         else:
             chains = langevin_step(rng, law, evaluate, chains)
     evaluations = info.gradient_evaluations + steps - PLAIN_STEPS
@@ -118,10 +117,12 @@ def flow_moves(state: State, turn: Turn) -> tuple[MALAState, FlowInfo]:
     options = turn.job.options
     if options.flow_kernel or options.divergence == "hutchinson" or isinstance(turn.runner, Traced):
         return _run(_flow_moves, state, turn, options.flow_kernel, state.model.pruned())
-    return _from_host(state, turn)
+    return flow_moves_on_host(state, turn)
 
 
-def _from_host(state: State, turn: Turn) -> tuple[MALAState, FlowInfo]:
+def flow_moves_on_host(
+    state: State, turn: Turn, with_gradients: bool = True
+) -> tuple[MALAState, FlowInfo]:
     """`flow_pcn` at temperature 1, from Python, so that it compiles nothing of its own."""
     (key, job, runner), rng, tuning = turn, numpy_rng(turn.key, 1), state.tuning
     positions, values, scores = map(np.asarray, state.chains)
@@ -133,15 +134,18 @@ def _from_host(state: State, turn: Turn) -> tuple[MALAState, FlowInfo]:
     def push(references: HostArray) -> FlowState:
         ends, log_dets = flow.transport(references, backward=False)
         ends = ends.astype(positions.dtype)
-        evaluated = map(np.asarray, runner.run(evaluate_batch, job.density, job.placement, ends))
-        return FlowState(ends, *with_guards(*evaluated), Preimage(ends, references, log_dets))
+        if with_gradients:
+            evaluated = runner.run(evaluate_batch, job.density, job.placement, ends)
+        else:
+            evaluated = job.evaluator().values(ends), scores
+        preimage = Preimage(ends, references, log_dets)
+        return FlowState(ends, *with_guards(*map(np.asarray, evaluated)), preimage)
 
     current = FlowState(positions, values, scores, Preimage(positions, starts, -back))
     noise = rng.normal(size=(count, dim + 2)), rng.random(count)
     chosen, (rates, accepted, failures) = reference_move(current, push, proposal, *noise)
-    return MALAState(*chosen[:3]), FlowInfo(
-        rates.astype(values.dtype), accepted, np.int32(failures)
-    )
+    info = FlowInfo(rates.astype(values.dtype), accepted, np.int32(failures))
+    return MALAState(*chosen[:3]), info
 
 
 def _run(program: Callable[..., Any], state: State, turn: Turn, kernel: Any, *rest: Any) -> Any:

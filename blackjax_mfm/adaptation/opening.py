@@ -13,19 +13,10 @@ from blackjax_mfm.adaptation.flow_matching import new_trainer
 from blackjax_mfm.adaptation.job import Job, rehearse
 from blackjax_mfm.adaptation.model import Model, Network, Switched
 from blackjax_mfm.adaptation.shaping import FIRST_REFIT, FIT_POINTS, ROUND
-from blackjax_mfm.adaptation.state import (
-    AdaptationInfo,
-    AdaptationState,
-    Buffer,
-    Phase,
-    State,
-    Tuning,
-    Warmup,
-)
+from blackjax_mfm.adaptation.state import AdaptationInfo, Buffer, Phase, State, Tuning, Warmup
 from blackjax_mfm.adaptation.tempering import heat
 from blackjax_mfm.base import HostArray, Key, host_key, numpy_rng
 from blackjax_mfm.exploration import (
-    Evaluate,
     GaussianBase,
     Modes,
     Product,
@@ -44,6 +35,7 @@ from blackjax_mfm.fitting import (
 )
 from blackjax_mfm.flows import SumOfFields
 from blackjax_mfm.kernels import Preconditioner
+from blackjax_mfm.problem import Evaluator
 
 _LOCAL_STEPS = 5
 _TAIL_WEIGHT = 0.03  # of flow proposals, which start from a Cauchy to cover heavy tails
@@ -55,28 +47,22 @@ _CUTTING_WAVES, _CUTTING_DRAWS, _CUTTING_SEEDS = 2, 2048, 16
 _PULLS = -0.9, *[-0.6] * 20, 0.0  # negative, since the far side of a wall is the likelier inside
 
 
-def from_given_points(key: Key, job: Job) -> tuple[State, int]:
+def from_given_points(key: Key, job: Job) -> State:
     """The paper's start: chains where the user says, or standard normal about the position."""
     evaluate, (start, *given) = job.evaluator(), job.starts
     positions = start + numpy_rng(key, 0).normal(size=(job.ensemble_size, len(start)))
     positions = job.draw_prior(numpy_rng(key, 1), len(positions)) if job.chosen_base else positions
     positions = np.resize(given, positions.shape) if given else positions
     state = blank(job, host_key(key, 2))
-    return _placed(state, _pull_inside(evaluate, positions, start)), evaluate.count
+    return _placed(state, _pull_inside(evaluate, positions, start))
 
 
-def from_exploration(key: Key, job: Job) -> tuple[State, int]:
-    """Search for modes, choose the base and place the chains. Also counts the evaluations."""
-    rehearse(
-        blank_with_base(job),
-        job,
-        partial(moves.move_locally, acceptance=0),
-        partial(heat, resample=True, reseed=False),
-        training.remember,
-    )
-    rng, size, spent = numpy_rng(key, 0), job.ensemble_size, 0
-    if job.space.periodic_bounds:
-        job, spent = _with_cuts(rng, job)
+def from_exploration(key: Key, job: Job) -> State:
+    """Search for modes, choose the base and place the chains."""
+    stages = partial(moves.move_locally, acceptance=0), partial(heat, resample=True, reseed=False)
+    rehearse(blank_with_base(job), job, *stages, training.remember)
+    rng, size = numpy_rng(key, 0), job.ensemble_size
+    job = _with_cuts(rng, job) if job.space.periodic_bounds else job
     search = Search(rng, evaluate := job.evaluator(), job.starts, job.draw_prior)
     modes, product = search.glance(), Product()
     may_turn = job.options.whitening == "auto" and job.space.dim > 1
@@ -97,16 +83,13 @@ def from_exploration(key: Key, job: Job) -> tuple[State, int]:
     state = replace(state, modes=modes.astype(job.space.dtype))
     if product.axes is not None:
         state = replace(state, model=state.model.along(product.axes))
-    if product.draws is None:
-        cover = search.cover(modes)
-        state, positions, factor = _with_base(rng, state, job, *cover)
-        state = _placed(state, _pull_inside(evaluate, positions, modes.heaviest[0]), factor)
-    else:
-        state = _at_target(_placed(state, product.draws, modes.heaviest[1]), evaluate)
-    return state, spent + evaluate.count
+    if product.draws is not None:
+        return _at_target(_placed(state, product.draws, modes.heaviest[1]), evaluate)
+    state, positions, factor = _with_base(rng, state, job, *search.cover(modes))
+    return _placed(state, _pull_inside(evaluate, positions, modes.heaviest[0]), factor)
 
 
-def _with_cuts(rng: np.random.Generator, job: Job) -> tuple[Job, int]:
+def _with_cuts(rng: np.random.Generator, job: Job) -> Job:
     """Open each circle where a short search finds the least mass, so that no mode is split."""
     search = Search(rng, evaluate := job.evaluator(), job.starts, job.draw_prior)
     for _ in range(_CUTTING_WAVES):
@@ -115,8 +98,7 @@ def _with_cuts(rng: np.random.Generator, job: Job) -> tuple[Job, int]:
     # Circles that can be swapped must be cut alike, or the swap would no longer show.
     sources = [swap.source for swap in swaps(rng, evaluate, modes)]
     found = np.concatenate([job.starts, modes.centres[:_CUTTING_SEEDS]])
-    recut = replace(job, starts=found).at(with_least_cuts(job.space, draws, sources))
-    return recut, evaluate.count
+    return replace(job, starts=found).at(with_least_cuts(job.space, draws, sources))
 
 
 def _with_base(
@@ -131,20 +113,17 @@ def _with_base(
     spread = np.subtract(*np.quantile(draws, [0.84, 0.16], axis=0)) / 2
     has_prior = np.isfinite(spread)
     others = square_factor(factor[~has_prior])
-    excess = (
-        np.log(spread[has_prior]).sum()
-        + np.linalg.slogdet(others)[1]
-        - np.linalg.slogdet(factor)[1]
-    )
-    if job.chosen_base or (job.options.base and excess < _VAGUEST * np.sqrt(dim)):
+    log_volume = np.log(spread[has_prior]).sum() + np.linalg.slogdet(others)[1]
+    is_usable = log_volume - np.linalg.slogdet(factor)[1] < _VAGUEST * np.sqrt(dim)
+    if job.chosen_base or (job.options.base and is_usable):
         if job.chosen_base and job.options.initial_positions is not None:
             draws = np.resize(job.starts[1:], draws.shape)
         return replace(state, base=None), draws, np.diag(spread)
-    is_boxed = has_prior & (not job.options.base) & (excess < _VAGUEST * np.sqrt(dim))
+    is_boxed = has_prior & (not job.options.base) & is_usable
     if is_boxed.any():
         factor = np.diag(np.where(is_boxed, spread, 0))
         factor[np.ix_(~is_boxed, ~is_boxed)] = others
-    mean, inverse = _floats(state, (mean, np.linalg.inv(factor)))
+    mean, inverse = map(state.space.cast, (mean, np.linalg.inv(factor)))
     base = GaussianBase(mean, inverse, is_boxed)
     draws = np.where(is_boxed, draws, mean + rng.normal(size=(size, dim)) @ factor.T)
     return replace(state, base=base), draws, factor
@@ -154,15 +133,12 @@ def blank(job: Job, key: Key | None = None, num_modes: int = 0) -> State:
     options, size, dim = job.options, job.ensemble_size, job.space.dim
     key = np.zeros(2, np.uint32) if key is None else key
     floats, zero = partial(np.asarray, dtype=job.space.dtype), np.int32(0)
-    capacity = (
-        mixture_capacity(dim, num_modes, costs.cheap_components(job.density))
-        if options.mixture
-        else 0
-    )
+    capacity = mixture_capacity(dim, num_modes, costs.cheap_components(job.density))
+    capacity *= options.mixture
     model = Model.create(host_key(key, 0), job.space, options, capacity)
     points = options.recipe.training.buffer_size
     rows = max(points // size, _FEWEST_ENSEMBLES if points else 1) * size
-    return AdaptationState(
+    return State(
         space=job.space,
         chains=MALAState(*(floats(np.zeros(shape)) for shape in ((size, dim), size, (size, dim)))),
         temperature=floats(0),
@@ -197,21 +173,17 @@ def blank_with_base(job: Job, key: Key | None = None, num_modes: int = 0) -> Sta
     return replace(state, base=base, tuning=tuning).entering(Phase.TEMPERING)
 
 
-def _floats(state: State, tree: Any) -> Any:
-    return jax.tree.map(lambda x: np.asarray(x, state.space.dtype), tree)
-
-
 def _placed(state: State, positions: HostArray, factor: HostArray | None = None) -> State:
     if factor is not None:
-        preconditioner = _floats(state, Preconditioner(factor, np.linalg.inv(factor)))
+        preconditioner = Preconditioner(*map(state.space.cast, (factor, np.linalg.inv(factor))))
         state = replace(state, tuning=state.tuning._replace(preconditioner=preconditioner))
-    return replace(state, chains=state.chains._replace(position=_floats(state, positions)))
+    return replace(state, chains=state.chains._replace(position=state.space.cast(positions)))
 
 
-def _at_target(state: State, evaluate: Evaluate) -> State:
+def _at_target(state: State, evaluate: Evaluator) -> State:
     """The surplus of positions stands in for the steps before a fit: one ensemble misses wells."""
     draws, size = np.asarray(state.chains.position), np.size(state.chains.logdensity)
-    values, scores = _floats(state, evaluate(draws))
+    values, scores = map(state.space.cast, evaluate(draws))
     filled = map(np.resize, (draws, scores, values), map(np.shape, state.buffer))
     return replace(
         state,
@@ -223,11 +195,11 @@ def _at_target(state: State, evaluate: Evaluate) -> State:
     )
 
 
-def _pull_inside(evaluate: Evaluate, positions: HostArray, refuge: HostArray) -> HostArray:
+def _pull_inside(evaluate: Evaluator, positions: HostArray, refuge: HostArray) -> HostArray:
     """Move the points that have no density towards `refuge`, which has some."""
     positions, outside = positions.copy(), np.arange(len(positions))
     for shrink in _PULLS:
-        outside = outside[np.isneginf(evaluate(positions[outside])[0])]
+        outside = outside[np.isneginf(evaluate.values(positions[outside]))]
         if not len(outside):
             break
         positions[outside] = refuge + shrink * (positions[outside] - refuge)
@@ -240,8 +212,6 @@ def frozen_run(key: Key, job: Job, parameters: dict[str, Any]) -> Warmup:
     whitening = jax.device_get(flow.whitening)
     network = Switched(Network.of(SumOfFields(flow.fields)), np.bool_(bool(flow.fields)))
     model = replace(state.model, whitening=whitening, mixture=None, marginals=None, network=network)
-    local = {
-        name: parameters[name] for name in ("step_size", "preconditioner") if name in parameters
-    }
+    local = {name: parameters[name] for name in parameters.keys() & {"step_size", "preconditioner"}}
     state = replace(state, model=model, tuning=state.tuning._replace(**local))
     return Warmup.of(key, state.entering(Phase.FROZEN))._replace(is_done=True)

@@ -1,5 +1,6 @@
 """Between steps: fit the solver to the field, and stop training when it stops paying."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -51,14 +52,11 @@ def fit_solver(run: Warmup, job: Job, is_final: bool = False) -> Warmup:
     if job.takes_shortcut(run.state.model) or job.options.solver is not None:
         return run
     count, slack = (_FINAL_TRIPS, 1) if is_final else (_FINAL_TRIPS // 2, _WORKING_SLACK)
-    references, evaluate = (
-        numpy_rng(run.key, 1).normal(size=(count, job.space.dim)),
-        job.evaluator(),
-    )
+    references = numpy_rng(run.key, 1).normal(size=(count, job.space.dim))
     flow = HostFlow.of(run.state.model, job).calibrated(
-        lambda trial: trial.round_trip_error(trial.weigh(references, evaluate)), slack
+        lambda trial: trial.round_trip_error(trial.weigh(references, job.evaluator())), slack
     )
-    return run.spending(evaluate.count, model=flow.model)
+    return run.with_state(model=flow.model)
 
 
 fit_final_solver = partial(fit_solver, is_final=True)
@@ -67,12 +65,7 @@ fit_final_solver = partial(fit_solver, is_final=True)
 def with_skipped_solver(key: Key, flow: HostFlow) -> Model:
     """Needs no density: a fitted law is close to the target, so its draws can all count alike."""
     references = numpy_rng(key, 1).normal(size=(_FINAL_TRIPS, len(flow.model.whitening.mean)))
-
-    def error(trial: HostFlow) -> float:
-        draws = trial.weigh(references, lambda points: (np.zeros(len(points)),))
-        return trial.round_trip_error(draws._replace(logdensities=draws.log_probs))
-
-    return flow.calibrated(error).model
+    return flow.calibrated(lambda trial: trial.round_trip_error(trial.weigh(references))).model
 
 
 def is_due(run: Warmup) -> Flag:
@@ -82,14 +75,11 @@ def is_due(run: Warmup) -> Flag:
 
 
 def review(run: Warmup, job: Job, may_stop: bool = True) -> Warmup:
-    state, evaluate = run.state, job.evaluator()
-    if not run.training_steps:
-        run = run.spending(0, model=state.model.unpadded())
-        state = run.state
+    state = replace(run.state, model=run.state.model.unpadded())
     # The same reference draws at every review, so that differences are not noise.
     references = numpy_rng(run.key, 2).normal(size=(_REVIEW_DRAWS, job.space.dim))
     flow = HostFlow.of(state.model, job).as_sampled(host_key(run.key, 6), job)
-    log_weights = flow.weigh(references, evaluate).log_weights
+    log_weights = flow.weigh(references, job.evaluator()).log_weights
     spread, ess = weight_spread(log_weights), effective_fraction(log_weights)
     has_network = run.best_model.pruned().network is not None
     has_paid = spread < (_PAYING if has_network else _PAYING_AT_FIRST) * run.best_spread
@@ -109,7 +99,7 @@ def review(run: Warmup, job: Job, may_stop: bool = True) -> Warmup:
         # Lower rates polish a network that has proved itself.
         rate = _RATES[min(stalls, len(_RATES) - 1)] if has_network else 1
         state = state.entering(Phase.FROZEN) if stops else state.at_rate(rate)
-    return run._replace(state=state, stalls=stalls).spending(evaluate.count)
+    return run._replace(state=state, stalls=stalls)
 
 
 def _affordable_updates(run: Warmup, job: Job) -> float:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 from blackjax.mcmc.mala import MALAState
 from scipy.special import expit, logsumexp
@@ -12,9 +11,10 @@ from blackjax_mfm.adaptation.job import Job
 from blackjax_mfm.adaptation.opening import blank_with_base
 from blackjax_mfm.adaptation.state import Phase, State, Warmup
 from blackjax_mfm.adaptation.tempering import reseed_modes
-from blackjax_mfm.base import Flag, HostArray, host_key, numpy_rng
+from blackjax_mfm.base import Flag, HostArray, choose_rows, host_key, numpy_rng
 from blackjax_mfm.diagnostics import bridge_estimate
 from blackjax_mfm.exploration import Modes, Search
+from blackjax_mfm.flows import reference_log_prob
 from blackjax_mfm.problem import Evaluator
 
 _MOST_LOOKS = 4
@@ -41,8 +41,8 @@ def explore_again(run: Warmup, job: Job) -> Warmup:
     outside = mass_outside(rng, evaluate, modes, flow, visited, log_evidence)
     run = run._replace(state=state, num_looks=run.num_looks + 1)
     if outside > _NOTABLE_MASS and run.num_looks < _MOST_LOOKS:
-        run = run._replace(state=_reopened(state, job, evaluate))
-    return run.spending(evaluate.count)
+        return run._replace(state=_reopened(state, job, evaluate))
+    return run
 
 
 def fresh_modes(rng: np.random.Generator, evaluate: Evaluator, job: Job, known: Modes) -> Modes:
@@ -69,13 +69,11 @@ def mass_outside(
     limit = np.fmax(log_evidence + _LEAST_EXCESS, middle + _SPREADS * (high - middle))
     modes = modes.astype(float).main()
     points = modes.draw(rng, np.searchsorted(modes.shares.cumsum()[:-1], rng.random(_DRAWS)))
-    values = evaluate(points)[0]
+    values = evaluate.values(points)
     is_outside = values - flow.log_probs(points) > limit
     if not is_outside.any():
         return 0.0
-    log_probs = (
-        modes.mixture().log_prob(points[is_outside]) - points.shape[1] * np.log(2 * np.pi) / 2
-    )
+    log_probs = modes.mixture().log_prob(points[is_outside]) + reference_log_prob(0 * points[0])
     # One far draw in a heavy tail must not pass for a mode.
     log_weights = np.minimum(values[is_outside] - log_probs, logsumexp(modes.log_masses) + 1)
     return float(expit(logsumexp(log_weights) - np.log(_DRAWS) - log_evidence))
@@ -92,12 +90,7 @@ def _reopened(state: State, job: Job, evaluate: Evaluator) -> State:
         model = replace(model, whitening=state.model.whitening)
     positions = reseed_modes(state).chains.position
     values, scores = evaluate(positions)
-    moved, typed = np.isfinite(values), job.space.dtype
-    chains = jax.tree.map(
-        lambda new, old: np.where(moved, new.T, np.asarray(old).T).T.astype(typed),
-        MALAState(positions, values, scores),
-        state.chains,
-    )
+    chains = choose_rows(np.isfinite(values), MALAState(positions, values, scores), state.chains)
     buffer = state.buffer._replace(num_pushes=np.int32(0))
     state = replace(state, model=model, chains=chains, buffer=buffer, steady_rounds=np.int32(0))
     return state.tuning_with(num_temperatures=0, flow_step_size=1).entering(Phase.TEMPERING)

@@ -80,18 +80,16 @@ def _refit(state: State, options: Options) -> State:
     if state.modes.complete:
         tuning = tuning._replace(step_size_factors=_within_walls(tuning, state.modes, latest))
     guess = _guess(state.modes, draws) if state.modes.complete and is_first else None
-    model, fit = reshaped(
-        state.model, draws, options, tuning.preconditioner, guess, not state.modes.complete
-    )
+    hints = tuning.preconditioner, guess, not state.modes.complete
+    model, fit = reshaped(state.model, draws, options, *hints)
 
     poorness = min(fit.misfit / _POOR_FIT, 1)
     steady = not is_first and fit.gain < _STEADY_GAIN * max(1, dim / 10) + _GAIN_NOISE * poorness
     steady &= fit.frontier < _STEADY_FRONTIER + _FRONTIER_NOISE * poorness or not model.has_field
     rounds = state.steady_rounds + steady
     close = not is_first and fit.misfit < CLOSE_FIT and fit.gain < _CLOSING_GAIN
-    close |= (
-        fit.misfit < _FAIR_FIT and fit.gain < _CLOSING_GAIN / 2 and fit.frontier < _STEADY_FRONTIER
-    )
+    is_fair = fit.misfit < _FAIR_FIT and fit.gain < _CLOSING_GAIN / 2
+    close |= is_fair and fit.frontier < _STEADY_FRONTIER
     done = close or rounds >= _STEADY_ROUNDS or pushes > _MAX_ROUNDS * ROUND
     state = replace(state, tuning=tuning, model=model, scales=fit.scales, steady_rounds=rounds)
     return state.entering(Phase.TRAINING if done else Phase.SHAPING)
@@ -139,4 +137,4 @@ def with_scales_of_chains(run: Warmup, job: Job) -> Warmup:
     white = run.state.model.law().white(Draws(positions, np.r_[: len(scores)], scores))
     scales = local_scales(white, rotate=False)
     scales = scales._replace(axes=run.state.scales.axes)
-    return run.spending(0, scales=jax.tree.map(lambda x: x.astype(job.space.dtype), scales))
+    return run.with_state(scales=jax.tree.map(lambda x: x.astype(job.space.dtype), scales))

@@ -151,7 +151,6 @@ class Warmup(NamedTuple):
     state: AdaptationState
     key: Key
     history: AdaptationInfo
-    evaluations: Count
     best_model: Model
     best_spread: Scalar = np.inf
     stalls: Count = 0
@@ -161,11 +160,9 @@ class Warmup(NamedTuple):
     num_looks: Count = 0  # explorations after the first
 
     @classmethod
-    def of(cls, key: Key, state: AdaptationState, evaluations: int = 0) -> "Warmup":
+    def of(cls, key: Key, state: AdaptationState) -> "Warmup":
         history = AdaptationInfo._make(np.zeros(0, np.result_type(value)) for value in state.info)
-        return cls(state, key, history, np.int64(evaluations), state.model)
+        return cls(state, key, history, state.model)
 
-    def spending(self, evaluations: Count, **changes: Any) -> "Warmup":
-        """With `changes` to the state, which took these evaluations."""
-        state = replace(self.state, **changes)
-        return self._replace(state=state, evaluations=self.evaluations + np.int64(evaluations))
+    def with_state(self, **changes: Any) -> "Warmup":
+        return self._replace(state=replace(self.state, **changes))

@@ -53,12 +53,9 @@ def is_unfinished(state: State) -> Flag:
 def heat(state: State, turn: Turn, *, resample: bool, reseed: bool) -> State:
     """Raise the temperature. With `reseed`, modes left short get chains once it reaches 1."""
     (key, job, runner), positions = turn, state.chains.position
-    chains, temperature = runner.run(
-        heat_step,
-        *(key, tempered(state, job), job.placement, positions),
-        runner.run(evaluate_batch, job.density, job.placement, positions),
-        *(job.options.target_ess, resample),
-    )
+    target = runner.run(evaluate_batch, job.density, job.placement, positions)
+    arguments = key, tempered(state, job), job.placement, positions, target
+    chains, temperature = runner.run(heat_step, *arguments, job.options.target_ess, resample)
     state = replace(state, chains=chains, temperature=temperature)
     state = state.reporting(job.ensemble_size, temperature=temperature)
 
@@ -74,9 +71,8 @@ def reseed_modes(state: State) -> State:
     factor, dim = np.asarray(state.tuning.preconditioner.factor, float), positions.shape[1]
     # The volume around a chain is that of the Gaussian which would have scores as long as its own.
     log_widths = -np.log(np.square(scores @ factor).mean(axis=1) + 1e-300) / 2
-    log_masses = (
-        values + np.linalg.slogdet(factor)[1] + dim * (log_widths + np.log(2 * np.pi * np.e) / 2)
-    )
+    log_widths += np.log(2 * np.pi * np.e) / 2
+    log_masses = values + np.linalg.slogdet(factor)[1] + dim * log_widths
     rng = numpy_rng(state.seed, int(state.num_steps))
     positions = reseed(rng, state.modes.astype(float), positions, log_masses)
     return replace(state, chains=state.chains._replace(position=positions))
@@ -87,7 +83,7 @@ def cut_short(run: Warmup, job: Job) -> Warmup:
     positions, dtype, evaluate = run.state.chains.position, job.space.dtype, job.evaluator()
     chains = MALAState(positions, *(x.astype(dtype) for x in evaluate(np.asarray(positions))))
     run = run._replace(reached_temperature=float(run.state.temperature))
-    return run.spending(evaluate.count, chains=chains, temperature=np.ones((), dtype))
+    return run.with_state(chains=chains, temperature=np.ones((), dtype))
 
 
 def heat_step(

@@ -1,24 +1,21 @@
 """Spend less where evaluations are what a run costs: fewer steps, and then none with a gradient."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from blackjax.mcmc.mala import MALAState
 
 from blackjax_mfm.adaptation.job import Job, Turn
-from blackjax_mfm.adaptation.moves import flow_moves
+from blackjax_mfm.adaptation.moves import flow_moves_on_host
 from blackjax_mfm.adaptation.state import State, Warmup
-from blackjax_mfm.base import HostArray, Key, host_key, numpy_rng
+from blackjax_mfm.base import HostArray, Key, numpy_rng
 from blackjax_mfm.kernels import FlowInfo
-from blackjax_mfm.problem import Metered, evaluate_batch
 
 _TARGET_ESS = 0.7  # about half the temperatures of 0.9; reseeding and flow moves mend the weights
 _GOOD_ACCEPTANCE = 0.35  # from here on, more flow moves buy more than local steps would
 _RECENT = 3  # steps, over which that is taken
 _WALK_EVERY = 8  # flow moves; a walk frees a chain from where the flow is too thin
-_UNSETTLED, _MOST_RENEWED = 1e-4, 0.8  # as in `freezing`
 
 
 def with_lean_defaults(job: Job, given: dict[str, Any]) -> Job:
@@ -36,24 +33,13 @@ def with_lean_defaults(job: Job, given: dict[str, Any]) -> Job:
 
 def has_good_flow(run: Warmup, job: Job) -> bool:
     is_plain = run.state.tuning.flow_step_size == 1 and not run.state.tuning.num_temperatures
-    return bool(_may_go_light(job) and is_plain and _recent_acceptance(run) > _GOOD_ACCEPTANCE)
+    return bool(_may_go_light(job) and is_plain and recent_acceptance(run) > _GOOD_ACCEPTANCE)
 
 
-def _recent_acceptance(run: Warmup) -> float:
+def recent_acceptance(run: Warmup) -> float:
     """A target that the first fit settles has had no flow move, but its weights tell as much."""
     rates = run.history.flow_acceptance_rate[-_RECENT:]
     return float(np.nanmean(rates) if np.isfinite(rates).any() else 1 - run.best_spread)
-
-
-def settle_lightly(run: Warmup, job: Job) -> Warmup:
-    """From here on the chains' gradients are stale, so only `light_step` may move them."""
-    rate = min(_recent_acceptance(run), _MOST_RENEWED)
-    state = run.state.tuning_with(num_local_steps=1)
-    for index in range(int(np.ceil(np.log(_UNSETTLED) / np.log1p(-rate)))):
-        state = replace(
-            state, chains=light_step(host_key(run.key, 20, index), index, state, job)[0]
-        )
-    return run._replace(state=state)
 
 
 def is_light(state: State, job: Job) -> bool:
@@ -69,8 +55,7 @@ def light_step(
     if index % _WALK_EVERY == 0:
         chains, rates = _walk(numpy_rng(key, 21), state, job)
         state = replace(state, chains=chains)
-    runner = _WithoutGradients(**vars(job.eager), values=job.evaluator().values)
-    return *flow_moves(state, Turn(key, job, runner)), rates
+    return *flow_moves_on_host(state, Turn(key, job, job.eager), with_gradients=False), rates
 
 
 def _may_go_light(job: Job) -> bool:
@@ -93,14 +78,3 @@ def _walk(rng: np.random.Generator, state: State, job: Job) -> tuple[MALAState, 
     moved = rng.random(count) < rates
     kept = np.where(moved[:, None], ends, positions), np.where(moved, reached, values)
     return MALAState(*kept, scores), rates
-
-
-@dataclass(frozen=True, kw_only=True)
-class _WithoutGradients(Metered):
-    values: Callable[[HostArray], HostArray]
-
-    def run(self, program: Callable[..., Any], *args: Any) -> Any:
-        if program is not evaluate_batch:
-            return super().run(program, *args)
-        points = np.asarray(args[-1])
-        return self.values(points).astype(points.dtype), np.zeros_like(points)

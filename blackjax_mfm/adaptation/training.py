@@ -1,6 +1,7 @@
 """Train: remember the chains' draws, and fit the network to them."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 from blackjax.mcmc.mala import MALAState
@@ -30,7 +31,5 @@ def _push(buffer: Buffer, chains: MALAState) -> Buffer:
     size = len(chains.position)  # type: ignore[arg-type]
     row = buffer.num_pushes % (len(buffer.positions) // size) * size
     new = (chains.position, chains.logdensity_grad, chains.logdensity)
-    parts = jax.tree.map(
-        lambda x, y: jax.lax.dynamic_update_slice_in_dim(x, y, row, 0), buffer[:3], new
-    )
+    parts = map(partial(jax.lax.dynamic_update_slice_in_dim, start_index=row, axis=0), buffer, new)
     return Buffer._make([*parts, buffer.num_pushes + 1])

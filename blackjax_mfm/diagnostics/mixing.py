@@ -25,9 +25,8 @@ def nested_rhat(draws: HostArray) -> HostArray:
     for block in _clipped_blocks(draws):
         order = np.argsort(block[:, 0], axis=0)
         order = order[np.linspace(0, len(order) - 1, size * _SUPERCHAINS).round().astype(int)]
-        means = np.take_along_axis(block[:, 1:].mean(axis=1), order, 0).reshape(
-            _SUPERCHAINS, size, -1
-        )
+        means = np.take_along_axis(block[:, 1:].mean(axis=1), order, 0)
+        means = means.reshape(_SUPERCHAINS, size, -1)
         among_members = means.var(axis=1, ddof=min(size - 1, 1)).mean(axis=0)
         noise = among_members / size * (1 + _NOISE_ERRORS * np.sqrt(2 / (_SUPERCHAINS - 1)))
         between = np.maximum(means.mean(axis=1).var(axis=0, ddof=1) - noise, 0)

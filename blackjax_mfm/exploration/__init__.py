@@ -1,6 +1,5 @@
 """An evaluator goes in; the modes, and a base that covers them, come out."""
 
-from blackjax_mfm.exploration.climb import Evaluate
 from blackjax_mfm.exploration.cover import GaussianBase, square_factor
 from blackjax_mfm.exploration.independence import Product, find_product, independent_axes
 from blackjax_mfm.exploration.lines import Scan

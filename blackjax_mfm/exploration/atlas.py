@@ -8,6 +8,7 @@ from blackjax_mfm.base import HostArray
 from blackjax_mfm.exploration.climb import climb
 from blackjax_mfm.exploration.laplace import WIDEST, ascend
 from blackjax_mfm.exploration.modes import EXPLAINED, NEGLIGIBLE, Modes
+from blackjax_mfm.flows import chunks
 from blackjax_mfm.problem import Evaluator
 
 _MOST_ENTRIES, _MODES = 2**22, (4, 8192)  # in all the modes' factors; and their number
@@ -16,7 +17,6 @@ _BATCH_VALUES, _FIRST_BATCH = 2**12, 8  # summits times dimensions, that are asc
 _IDLE_VALUES, _PATIENCE = 2**9, (4, 16)  # summits in a row that may add no mass
 _ROUNDS = 12
 _MOST_CLIMBING = 400  # rounds, by which L-BFGS has come down from any exponential's slope
-_CHUNK = 1024  # summits, whose distances from thousands of modes still fit in memory
 _SAME_HEIGHT = 0.1
 _BETWEEN = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # where a valley between two summits is sought
 _VALLEY = 0.1  # nats
@@ -40,8 +40,7 @@ class Atlas:
     def identify(self, summits: HostArray, heights: HostArray) -> HostArray:
         """The mode that each summit is, or -1. One that stands above a mode is not that mode."""
         owners = np.full(len(summits), -1)
-        for start in range(0, len(summits), _CHUNK):
-            rows = slice(start, start + _CHUNK)
+        for rows in chunks(len(summits)):
             squares = self.modes.squared_distances(summits[rows])
             rises = heights[rows] - self.modes.heights[:, None]
             misses = np.where((squares < self.core) & (rises < 1), squares + np.abs(rises), np.inf)
@@ -76,10 +75,8 @@ class Atlas:
         owners = self.identify(ends, heights)
         if (is_new := owners < 0).any():
             floor = self.modes.log_masses.max() - 2 * NEGLIGIBLE
-            found = ascend(
-                self.rng, self.evaluate, summits[is_new], guesses[is_new], _ROUNDS, floor
-            )
-            owners[is_new] = self.take_in(*found)
+            new = summits[is_new], guesses[is_new]
+            owners[is_new] = self.take_in(*ascend(self.rng, self.evaluate, *new, _ROUNDS, floor))
         return owners
 
     def take_in(self, found: Modes, is_peak: HostArray) -> HostArray:
@@ -126,7 +123,7 @@ class Atlas:
         are_one |= np.abs(these.heights - those.heights) < EXPLAINED
         ways = (those.centres - these.centres)[are_one]
         between = these.centres[are_one, None] + _BETWEEN[:, None] * ways[:, None]
-        values = self.evaluate(between.reshape(-1, self.dim))[0].reshape(-1, len(_BETWEEN))
+        values = self.evaluate.values(between.reshape(-1, self.dim)).reshape(-1, len(_BETWEEN))
         lower = np.minimum(these.heights, those.heights)[are_one]
         are_one[are_one] = values.min(axis=1) > lower - _VALLEY
         return are_one

@@ -38,9 +38,8 @@ def covering_gaussian(
     landmarks = modes.centres if modes.complete else np.concatenate([modes.centres, summits])
     mean, blurs = landmarks.mean(axis=0), modes.main().factors[:_BLURS]
     offsets = (landmarks - mean).T / np.sqrt(len(landmarks))
-    columns = (
-        [offsets] if modes.complete else [offsets / 2, np.diag(np.linalg.norm(offsets, axis=1))]
-    )
+    spreads = np.diag(np.linalg.norm(offsets, axis=1))
+    columns = [offsets] if modes.complete else [offsets / 2, spreads]
     factor = square_factor(np.concatenate([*blurs / np.sqrt(len(blurs)), arms, *columns], axis=1))
     return mean, factor * np.sqrt(1 + _WIDENING / np.sqrt(len(mean)))
 

@@ -3,17 +3,16 @@
 import numpy as np
 
 from blackjax_mfm.base import HostArray
-from blackjax_mfm.exploration.climb import Evaluate
 from blackjax_mfm.exploration.laplace import WIDEST
 from blackjax_mfm.exploration.modes import Modes
-from blackjax_mfm.problem import Space
+from blackjax_mfm.problem import Evaluator, Space
 
 _FAR = 1e3, 1e7  # standard deviations, at both of which a proper density has fallen
 _THINNEST = 1e-7  # the ratio of widths that linear algebra in float64 still resolves
 
 
 def refuse_flat_directions(
-    rng: np.random.Generator, evaluate: Evaluate, home: Modes, start: HostArray, space: Space
+    rng: np.random.Generator, evaluate: Evaluator, home: Modes, start: HostArray, space: Space
 ) -> None:
     def refuse(direction: HostArray, alternative: str = "") -> None:
         involved = np.flatnonzero(np.abs(direction) > np.abs(direction).max() / 4)
@@ -33,12 +32,11 @@ def refuse_flat_directions(
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     # Off centre, because a proper density can be unbounded along a line of symmetry.
     origin = centre + factor @ rng.normal(size=space.dim) / np.sqrt(space.dim) / 4
-    level = evaluate(origin[None])[0][0]
+    level = evaluate.values(origin[None])[0]
     for distance in _FAR:
         if len(directions) and np.isfinite(level):
-            directions = directions[
-                evaluate(origin + distance * directions * scales)[0] > level - 1
-            ]
+            values = evaluate.values(origin + distance * directions * scales)
+            directions = directions[values > level - 1]
     if len(directions) and np.isfinite(level):
         refuse(directions[0])
     if lengths[-1] < lengths[0] * max(30 * np.finfo(space.dtype).eps, _THINNEST):

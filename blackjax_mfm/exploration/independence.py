@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from blackjax_mfm.base import HostArray
-from blackjax_mfm.exploration.climb import Evaluate
 from blackjax_mfm.exploration.lines import Scan
 from blackjax_mfm.exploration.modes import Modes
+from blackjax_mfm.problem import Evaluator
 
 _MAX_DIM = 256  # beyond this, the joint diagonalisation takes longer than a run
 _SITES = 12  # for curvatures: in one mode, between modes, and twice over at other modes
@@ -30,13 +30,13 @@ class Product(NamedTuple):
 
 
 def find_product(
-    rng: np.random.Generator, evaluate: Evaluate, modes: Modes, may_turn: bool, num_draws: int
+    rng: np.random.Generator, evaluate: Evaluator, modes: Modes, may_turn: bool, num_draws: int
 ) -> Product:
     """Independent axes; and draws along them, if tempering could lose one of their modes."""
     centre, factor = modes.heaviest
     oblique = independent_axes(rng, evaluate, modes) if may_turn else None
     axes = np.diag(np.linalg.norm(factor, axis=1)) if oblique is None else oblique
-    if not num_draws or not is_product(rng, evaluate, modes, axes):
+    if not num_draws or not _dependence(rng, evaluate, modes, axes) < 1 / _GAIN:
         return Product(oblique)
     scan = Scan.through(evaluate, centre, axes, modes)
     if scan.fewest_modes <= len(modes.centres):
@@ -45,7 +45,7 @@ def find_product(
 
 
 def independent_axes(
-    rng: np.random.Generator, evaluate: Evaluate, modes: Modes, is_rough: bool = False
+    rng: np.random.Generator, evaluate: Evaluator, modes: Modes, is_rough: bool = False
 ) -> HostArray | None:
     """The axes as columns; `None` if there are none, or if the usual whitening does as well."""
     centre, factor = modes.heaviest
@@ -74,11 +74,7 @@ def independent_axes(
     return axes if min(usual) > max(gain * found, least) else None
 
 
-def is_product(rng: np.random.Generator, evaluate: Evaluate, modes: Modes, axes: HostArray) -> bool:
-    return _dependence(rng, evaluate, modes, axes) < 1 / _GAIN
-
-
-def _curvatures(evaluate: Evaluate, sites: HostArray, factor: HostArray) -> HostArray:
+def _curvatures(evaluate: Evaluator, sites: HostArray, factor: HostArray) -> HostArray:
     """Minus the Hessian in the frame of `factor`, at the sites that are inside the support."""
     count, dim = sites.shape
     points = sites[:, None] + _STEP * np.concatenate([-factor.T, factor.T])
@@ -110,7 +106,7 @@ def _joint_eigenvectors(matrices: HostArray) -> HostArray:
 
 
 def _dependence(
-    rng: np.random.Generator, evaluate: Evaluate, modes: Modes, axes: HostArray
+    rng: np.random.Generator, evaluate: Evaluator, modes: Modes, axes: HostArray
 ) -> float:
     """Swap coordinates between two points: if they are independent, the scores swap with them.
 

@@ -42,9 +42,8 @@ def ascend(
     """
     noise, points = _antithetic(rng, _MASS_DRAWS, starts.shape[1]), starts.copy()
     values, gradients = evaluate(points)
-    factors = (
-        guesses * _own_scales(rng, evaluate, points, values, gradients, guesses)[:, None, None]
-    )
+    scales = _own_scales(rng, evaluate, points, values, gradients, guesses)
+    factors = guesses * scales[:, None, None]
     best = [points.copy(), factors.copy(), np.full(len(points), -np.inf), values.copy()]
     active, last_gain = np.arange(len(points)), np.zeros(len(points))
     few = _antithetic(rng, _PASSING_DRAWS, starts.shape[1])
@@ -58,9 +57,8 @@ def ascend(
         masses = _typical(_log_weights(evaluate, here, heights, fitted, few))
         is_flat = np.abs(fitted).max(axis=(1, 2)) > WIDEST
         last_gain[active[masses > best[2][active] + 2 * _SETTLED_RISE]] = index
-        points[active], values[active], gradients[active] = climb(
-            evaluate, here, fitted, _CLIMB_ROUNDS
-        )
+        ends = climb(evaluate, here, fitted, _CLIMB_ROUNDS)
+        points[active], values[active], gradients[active] = ends
         is_still = values[active] - heights < _SETTLED_RISE
         is_settled = is_still & ((change < _SETTLED_CHANGE) | (index > 0) & (masses < floor))
         # A peak's own Gaussian is preferred: chance alone can favour one beside it.
@@ -76,10 +74,8 @@ def ascend(
     # A climb can also stall on a slope, where the Gaussian's own mean would lie elsewhere.
     slopes = (evaluate(best[0])[1][:, None] @ best[1])[:, 0]
     is_peak &= is_walled | (np.abs(slopes).max(axis=1) < _STEEPEST)
-    is_walled &= best[2] > floor
-    if len(
-        rows := np.flatnonzero(is_walled & is_peak & (np.abs(best[1]).max(axis=(1, 2)) < WIDEST))
-    ):
+    is_walled &= (best[2] > floor) & (np.abs(best[1]).max(axis=(1, 2)) < WIDEST)
+    if len(rows := np.flatnonzero(is_walled & is_peak)):
         centres, factors, heights = _by_moments(rng, evaluate, best[0][rows], best[1][rows])
         masses = _log_masses(evaluate, centres, heights, factors, noise)
         better = masses > best[2][rows] - _CLIFF
@@ -103,10 +99,8 @@ def bases_under(rng: np.random.Generator, evaluate: Evaluator, modes: Modes) -> 
     # A mode that is merely wider than its Gaussian rises from the first shell on.
     has_base = (outer > 0) & (outer < len(_RADII) - 1)
     has_base &= [shell[: last + 1].argmin() > 0 for shell, last in zip(shells, outer, strict=True)]
-    centres, factors = (
-        modes.centres[has_base],
-        (modes.factors * _RADII[outer, None, None])[has_base],
-    )
+    centres = modes.centres[has_base]
+    factors = (modes.factors * _RADII[outer, None, None])[has_base]
     heights = (shells[np.arange(count), outer] - dim * np.log(_RADII[outer]) + dim / 2)[has_base]
     masses = _log_masses(evaluate, centres, heights, factors, _antithetic(rng, _MASS_DRAWS, dim))
     return Modes.of(centres, factors, masses, heights)
@@ -139,9 +133,8 @@ def _own_scales(
     reached = evaluate.values((points[:, None] + offsets).reshape(-1, dim)).reshape(count, -1)
     falls = values[:, None] + (offsets @ gradients[..., None])[..., 0] - reached
     # The better of two opposite sides, since the point may lie against a wall.
-    is_inside = np.cumprod(
-        np.median(falls.reshape(count, -1, 2, _PROBES).min(axis=2), axis=2) < 1, axis=1
-    )
+    falls = np.median(falls.reshape(count, -1, 2, _PROBES).min(axis=2), axis=2)
+    is_inside = np.cumprod(falls < 1, axis=1)
     return _RUNGS[np.maximum(is_inside.sum(axis=1) - 1, 0)]
 
 
@@ -214,20 +207,15 @@ def _by_moments(
         factors = factors @ np.linalg.cholesky(scatter / (total[..., None] + dim))
         # The mean of a curved region can lie outside it.
         there = evaluate(moved)
-        stays = _has_fallen(
-            (moved - centres)[:, None], heights, slopes, *(x[:, None] for x in there)
-        )
+        way, *ends = (x[:, None] for x in (moved - centres, *there))
+        stays = _has_fallen(way, heights, slopes, *ends)
         centres, slopes = np.where(stays, centres, moved), np.where(stays, slopes, there[1])
         heights = np.where(stays[:, 0], heights, there[0])
     return centres, factors, heights
 
 
 def _log_weights(
-    evaluate: Evaluator,
-    centres: HostArray,
-    heights: HostArray,
-    factors: HostArray,
-    noise: HostArray,
+    evaluate: Evaluator, centres: HostArray, heights: HostArray, factors: HostArray, noise: Any
 ) -> HostArray:
     """Of importance sampling. A draw that lands on a higher mode counts for this one's height."""
     count, dim = centres.shape

@@ -11,8 +11,8 @@ from jaxtyping import Float
 
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.diagnostics import effective_fraction
-from blackjax_mfm.exploration.climb import Evaluate
 from blackjax_mfm.exploration.modes import Modes
+from blackjax_mfm.problem import Evaluator
 
 _REACH = 300  # standard deviations of the heaviest mode, as far as the search's scouts go
 _NODES = 128  # on a line, at first
@@ -34,7 +34,7 @@ class Scan(NamedTuple):
 
     @classmethod
     def through(
-        cls, evaluate: Evaluate, anchor: HostArray, directions: HostArray, modes: Modes
+        cls, evaluate: Evaluator, anchor: HostArray, directions: HostArray, modes: Modes
     ) -> "Scan":
         axes = directions / np.linalg.norm(np.linalg.solve(modes.heaviest[1], directions), axis=0)
         listed = np.linalg.solve(axes, (modes.centres - anchor).T)
@@ -54,14 +54,14 @@ class Scan(NamedTuple):
         return 2 ** int(is_valley.any(axis=1).sum())
 
     def target_draws(
-        self, rng: np.random.Generator, evaluate: Evaluate, modes: Modes, count: int
+        self, rng: np.random.Generator, evaluate: Evaluator, modes: Modes, count: int
     ) -> HostArray | None:
         """Resampled draws of the product of the lines; `None` if that is far from the target."""
         lines = np.arange(len(self.axes))
         cells = np.stack([rng.choice(len(p), _CANDIDATES * count, p=p) for p in self.masses], 1)
         offsets = rng.uniform(self.edges[lines, cells], self.edges[lines, cells + 1])
         points = self.anchor + offsets @ self.axes.T
-        log_weights = evaluate(points)[0] - self._log_prob(points)
+        log_weights = evaluate.values(points) - self._log_prob(points)
         # The draws cannot show a mode that lies off all the lines.
         excess = (modes.heights - self._log_prob(modes.centres)).max() - np.median(log_weights)
         if not (effective_fraction(log_weights) > _LEAST_ESS and excess < _MOST_EXCESS):
@@ -83,12 +83,12 @@ class Scan(NamedTuple):
 
 
 def _line(
-    evaluate: Evaluate, anchor: HostArray, axis: HostArray, listed: HostArray
+    evaluate: Evaluator, anchor: HostArray, axis: HostArray, listed: HostArray
 ) -> tuple[HostArray, HostArray]:
     """The edges and densities. Each pass goes where those before came near to any mass."""
     coarse = np.sinh(np.arcsinh(_REACH) * np.linspace(-1, 1, _NODES))
     nodes = np.sort(np.concatenate([coarse, listed]))
-    values, _ = evaluate(anchor + np.outer(nodes, axis))
+    values = evaluate.values(anchor + np.outer(nodes, axis))
     for count, depth in _PASSES:
         levels = np.fmax(values - values.max(), -_FLOOR)
         # Half of them go to wide gaps, and half to steep ones, as beside a narrow peak.
@@ -98,7 +98,7 @@ def _line(
         fine = np.interp((np.arange(count) + 0.5) / count, shares, nodes)
         order = np.argsort(np.concatenate([nodes, fine]))
         nodes = np.concatenate([nodes, fine])[order]
-        values = np.concatenate([values, evaluate(anchor + np.outer(fine, axis))[0]])[order]
+        values = np.concatenate([values, evaluate.values(anchor + np.outer(fine, axis))])[order]
     levels = np.fmax(values - values.max(), -_FLOOR)
     edges = np.interp(np.arange((len(nodes) - 1) * _CELLS + 1) / _CELLS, range(len(nodes)), nodes)
     heights = np.exp(np.interp((edges[1:] + edges[:-1]) / 2, nodes, levels))

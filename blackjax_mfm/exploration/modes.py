@@ -6,12 +6,11 @@ import numpy as np
 from scipy.special import chdtri, softmax
 
 from blackjax_mfm.base import HostArray
-from blackjax_mfm.flows import Mixture, squared_distances
+from blackjax_mfm.flows import Mixture, chunks, squared_distances
 
 NEGLIGIBLE = 10.0  # nats of mass below the heaviest mode
 EXPLAINED = 2.0  # nats above a known mode's Gaussian, within which a point shows nothing new
 _LEFT_OUT = 1e-3  # share of the mass that a mixture of the modes may leave out
-_CHUNK = 2048  # points, whose distances from thousands of modes still fit in memory
 
 
 class Modes(NamedTuple):
@@ -99,8 +98,7 @@ class Modes(NamedTuple):
     def nearest(self, points: HostArray, costs: Any = 0.0) -> tuple[HostArray, HostArray]:
         """The mode with the least squared distance plus `costs`, and that distance."""
         indices, squares = np.zeros(len(points), int), np.zeros(len(points))
-        for start in range(0, len(points), _CHUNK):
-            rows = slice(start, start + _CHUNK)
+        for rows in chunks(len(points)):
             distances = np.nan_to_num(self.squared_distances(points[rows]), False, np.inf)
             indices[rows] = (distances.T + costs).argmin(axis=1)
             squares[rows] = np.take_along_axis(distances, indices[None, rows], 0)[0]

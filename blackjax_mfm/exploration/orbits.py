@@ -62,19 +62,16 @@ class Orbits:
         atlas, modes = self.atlas, self.atlas.modes.select(sources)
         centres, factors = symmetry(modes.centres), symmetry(modes.factors.mT).mT
         if symmetry.is_exact:
-            heights = atlas.evaluate(centres)[0]
+            heights = atlas.evaluate.values(centres)
             owners = atlas.identify(centres, modes.heights)
             is_new = (owners < 0) & (heights > modes.heights - 1)
-            images = modes._replace(
-                centres=centres, factors=factors, inverses=symmetry(modes.inverses)
-            )
-            images = images._replace(hits=0 * images.hits)
+            images = modes._replace(centres=centres, factors=factors, hits=0 * modes.hits)
+            images = images._replace(inverses=symmetry(modes.inverses))
             owners[is_new] = atlas.modes.size + np.arange(is_new.sum())
             atlas.modes = atlas.modes.add(images.select(is_new))
         else:
-            owners = atlas.examine(
-                *climb(atlas.evaluate, centres, factors, _CLIMB_ROUNDS)[:2], factors
-            )
+            summits, heights, _ = climb(atlas.evaluate, centres, factors, _CLIMB_ROUNDS)
+            owners = atlas.examine(summits, heights, factors)
         for source, image in zip(sources, owners, strict=True):
             if 0 <= image != source:
                 self.links[self._root(image)] = self._root(source)
@@ -96,10 +93,8 @@ class Orbits:
         chances = np.triu(gaps < _NEAR_HEIGHT, 1) / (gaps + 0.01) / (1 + ranks) ** 2
         if not chances.any():
             return None
-        first, second = divmod(
-            rng.choice(chances.size, p=chances.ravel() / chances.sum()), len(gaps)
-        )
-        return candidates[first], candidates[second]
+        pair = rng.choice(chances.size, p=chances.ravel() / chances.sum())
+        return candidates[pair // len(gaps)], candidates[pair % len(gaps)]
 
     def _between(self, first: int, second: int) -> Symmetry | None:
         atlas, pair = self.atlas, self.atlas.modes.select([first, second])

@@ -49,9 +49,8 @@ def reseed(
 def _varied(rng: np.random.Generator, modes: Modes, positions: HostArray) -> HostArray:
     """Among countless modes, resampling leaves a few families. Half the chains start afresh."""
     count, dim = positions.shape
-    order = np.argsort(-modes.log_masses)
     # Wells that each cost a nat or so add up over the coordinates.
-    order = order[modes.log_masses[order] > modes.log_masses.max() - NEGLIGIBLE - dim]
-    order, varied = rng.permutation(order)[: count // 2], positions.copy()
+    usable = np.flatnonzero(modes.log_masses > modes.log_masses.max() - NEGLIGIBLE - dim)
+    order, varied = rng.permutation(usable)[: count // 2], positions.copy()
     varied[rng.permutation(count)[: len(order)]] = modes.draw(rng, order)
     return varied

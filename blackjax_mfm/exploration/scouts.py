@@ -68,9 +68,8 @@ class Scouting:
             points, parents = points[kept], parents[kept]
         if len(points) * dim**2 > _MOST_OWN_ENTRIES:
             return Scouts(points, parents, modes.heaviest[1])
-        return Scouts(
-            points, parents, modes.factors[np.where(parents < 0, ranks.argmin(), parents)]
-        )
+        guides = np.where(parents < 0, ranks.argmin(), parents)
+        return Scouts(points, parents, modes.factors[guides])
 
     def _winners(
         self, tries: Float[np.ndarray, "groups tries dim"], pool: HostArray, limit: float
@@ -127,11 +126,8 @@ class Scouting:
     def _along(self, parents: HostArray, tries: int) -> HostArray:
         """Modes tend to lie as far apart as known ones do, and often in line with them."""
         centres, shape = self.modes.centres, (len(parents), tries, len(self.start))
-        landmarks = np.where(
-            self.rng.random((len(parents), 1)) < 0.5,
-            self.start,
-            self.rng.choice(centres, len(parents)),
-        )
+        is_start = self.rng.random((len(parents), 1)) < 0.5
+        landmarks = np.where(is_start, self.start, self.rng.choice(centres, len(parents)))
         way = (landmarks - centres[parents])[:, None]
         blur = self._scales(_BLUR, parents) * np.sqrt(np.mean(way**2, axis=2, keepdims=True))
         moves = self.rng.uniform(*_ALONG_LINE, (*shape[:2], 1)) * way

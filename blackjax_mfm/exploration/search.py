@@ -106,11 +106,8 @@ class Search:
         size, top = self.modes.size, self.modes.heights.max()
         scouting = Scouting(self.rng, self.evaluate, self.start, self.draw_prior, self.modes)
         scouts = scouting.scouts(self.num_scouts, self.num_tries)
-        owners = self._climb(
-            scouts.points,
-            scouts.factors,
-            max(self.num_scouts // _SCOUTS_AN_ASCENT, _FEWEST_ASCENTS),
-        )
+        most = max(self.num_scouts // _SCOUTS_AN_ASCENT, _FEWEST_ASCENTS)
+        owners = self._climb(scouts.points, scouts.factors, most)
         np.add.at(self.modes.hits, owners[(owners >= 0) & (owners != scouts.parents)], 1)
         self._add_bases()
         if by_symmetry:
@@ -151,7 +148,7 @@ class Search:
             counts = bases.log_masses > self.modes.log_masses.max() - NEGLIGIBLE
             # The slope of a neighbour is no base.
             points = bases.draw(self.rng, np.repeat(np.arange(bases.size), _BASE_DRAWS))
-            excess = self.modes.excess(points, self.evaluate(points)[0])[0]
+            excess = self.modes.excess(points, self.evaluate.values(points))[0]
             counts &= np.median(excess.reshape(-1, _BASE_DRAWS), axis=1) > EXPLAINED
             if counts.any():
                 self.atlas.take_in(bases._replace(hits=bases.hits + 2), counts)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from blackjax_mfm.base import HostArray
-from blackjax_mfm.exploration.climb import Evaluate
 from blackjax_mfm.exploration.modes import Modes
+from blackjax_mfm.problem import Evaluator
 
 _TESTS = 8  # random points, at all of which an exact symmetry keeps the density
 _EXACT = 1e-5, 1e-3  # relative and absolute tolerance of that test
@@ -32,8 +32,8 @@ class Symmetry:
     def __call__(self, points: HostArray) -> HostArray:
         return self.signs * points[..., self.source]
 
-    def verify(self, evaluate: Evaluate, points: HostArray) -> bool:
-        before, after = evaluate(np.concatenate([points, self(points)]))[0].reshape(2, -1)
+    def verify(self, evaluate: Evaluator, points: HostArray) -> bool:
+        before, after = evaluate.values(np.concatenate([points, self(points)])).reshape(2, -1)
         self.is_exact = bool(np.isfinite(before).any()) and np.allclose(after, before, *_EXACT)
         return bool(self.is_exact)
 
@@ -41,7 +41,7 @@ class Symmetry:
         return bool((self.source == other.source).all() and (self.signs == other.signs).all())
 
 
-def swaps(rng: np.random.Generator, evaluate: Evaluate, modes: Modes) -> list[Symmetry]:
+def swaps(rng: np.random.Generator, evaluate: Evaluator, modes: Modes) -> list[Symmetry]:
     """Exact swaps of groups of coordinates, found before any two modes show them.
 
     Set all coordinates level, and raise one. If a symmetry takes it to another, raising that one
@@ -53,17 +53,11 @@ def swaps(rng: np.random.Generator, evaluate: Evaluate, modes: Modes) -> list[Sy
     points, found = modes.draw(rng, np.full(_TESTS, modes.log_masses.argmax())), list[Symmetry]()
     ordered, groups = np.sort(slopes, axis=1), np.arange(dim)
     for second in np.flatnonzero(np.isfinite(values)):
-        is_alike = np.isclose(ordered[:second], ordered[second], _SAME_SLOPE, _SAME_SLOPE).all(
-            axis=1
-        )
-        is_alike &= np.isclose(values[:second], values[second], *_EXACT) & (
-            groups[:second] != groups[second]
-        )
-        for first in np.flatnonzero(is_alike)[-1:]:
-            source, moved = (
-                np.arange(dim),
-                ~np.isclose(slopes[first], slopes[second], _SAME_SLOPE, 0),
-            )
+        is_alike = np.isclose(ordered, ordered[second], _SAME_SLOPE, _SAME_SLOPE).all(axis=1)
+        is_alike &= np.isclose(values, values[second], *_EXACT) & (groups != groups[second])
+        for first in np.flatnonzero(is_alike[:second])[-1:]:
+            source = np.arange(dim)
+            moved = ~np.isclose(slopes[first], slopes[second], _SAME_SLOPE, 0)
             moved[[first, second]] = False
             source[[first, second]], rest = (second, first), np.flatnonzero(moved)
             source[rest[slopes[second, rest].argsort()]] = rest[slopes[first, rest].argsort()]
@@ -74,7 +68,7 @@ def swaps(rng: np.random.Generator, evaluate: Evaluate, modes: Modes) -> list[Sy
     return found
 
 
-def matching(rng: np.random.Generator, evaluate: Evaluate, pair: Modes) -> Symmetry | None:
+def matching(rng: np.random.Generator, evaluate: Evaluator, pair: Modes) -> Symmetry | None:
     """What takes most coordinates of one mode to those of the other, if anything does."""
     (a, b), widths = pair.centres, np.linalg.norm(pair.factors, axis=2)
     same, opposite = (np.abs(b[:, None] - sign * a) / widths[1, :, None] for sign in (1, -1))

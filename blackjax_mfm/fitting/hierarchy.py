@@ -100,9 +100,8 @@ class _ScoreRegression:
         """Coefficients, the data's two first, and the share of the score left unexplained."""
         precision = np.exp(-2 * stretch * self.log_scale)[:, None]
         design = np.column_stack([self.features[:, :2], precision * self.features])
-        weights = 1 / (
-            np.abs(self.scores) + np.median(np.abs(self.scores)) * np.exp(-self.log_scale)
-        )
+        sizes = np.abs(self.scores)
+        weights = 1 / (sizes + np.median(sizes) * np.exp(-self.log_scale))
         design, target = design * weights[:, None], self.scores * weights
         norms = np.linalg.norm(design, axis=0)
         solution = np.linalg.lstsq(design / norms, target)[0] / norms
@@ -119,9 +118,8 @@ class _ScoreRegression:
             layer.log_data_precision[child] = np.log(data_precision / precision)
             layer.data_mean[child] += unit * data_pull / data_precision
         layer.origin[child] += unit * offset / precision
-        layer.centre_weights[self.locations, child] = (
-            slopes / spread[self.locations] * unit / precision
-        )
+        slopes = slopes / spread[self.locations]
+        layer.centre_weights[self.locations, child] = slopes * unit / precision
         layer.scale_weights[self.driver, child] = stretch * self.effect / spread[self.driver]
 
 

@@ -29,8 +29,8 @@ def standard_marginals(dim: int) -> Mixture:
     return Mixture(zeros - np.log(_COMPONENTS), zeros, zeros)
 
 
-def _misfit(marginals: Mixture, draws: Draws) -> float:
-    return draws.misfit(marginals.log_prob(draws.positions))
+def _shares(log_shares: HostArray) -> Float[np.ndarray, "dim components points"]:
+    return np.exp(log_shares.clip(min=_LEAST_LOG_SHARE)).swapaxes(0, 1)
 
 
 def _marginals(weights: HostArray, means: HostArray, scales: HostArray) -> Mixture:
@@ -63,7 +63,7 @@ def match_density(marginals: Mixture, draws: Draws) -> tuple[Mixture, float]:
         return marginals, np.inf
     train, held = draws.split()
     matched = _gauss_newton(marginals, train)
-    before, after = _misfit(marginals, held), _misfit(matched, held)
+    before, after = (held.misfit(law.log_prob(held.positions)) for law in (marginals, matched))
     is_better = after < min(_CLEAR_GAIN * before, _DEPENDENT)
     return (matched, after) if is_better else (marginals, before)
 
@@ -81,10 +81,9 @@ def _gauss_newton(marginals: Mixture, draws: Draws) -> Mixture:
             break
         least = variance
         means, scales = marginals.means.T, np.exp(marginals.log_scales.T)
-        shares = np.exp(log_shares.clip(min=_LEAST_LOG_SHARE)).swapaxes(0, 1)
-        offsets = (draws.positions[rows].T[:, None].astype("f4") - means[..., None]) / scales[
-            ..., None
-        ]
+        shares = _shares(log_shares)
+        offsets = draws.positions[rows].T[:, None].astype("f4") - means[..., None]
+        offsets /= scales[..., None]
         slopes = np.concatenate([shares, shares * offsets, shares * (offsets**2 - 1)], axis=1)
         slopes -= slopes.mean(axis=2, keepdims=True)
         steps = _backfit(slopes, residuals - residuals.mean(), _LEAST_RIDGE + _RIDGE * variance)
@@ -126,9 +125,7 @@ def _maximum_likelihood(columns: Float[np.ndarray, "dim points"]) -> Mixture:
         weights = (1 - cover) * counts / counts.sum(axis=1, keepdims=True)
         parts = (weights, cover), (means, 0), (np.sqrt(variances.clip(max=_MOST_VARIANCE)), 1)
         marginals = _marginals(*(np.insert(part, size, last, axis=1) for part, last in parts))
-        shares = np.exp(marginals.locate(centres.T, blur.T)[1].clip(min=_LEAST_LOG_SHARE)).swapaxes(
-            0, 1
-        )
+        shares = _shares(marginals.locate(centres.T, blur.T)[1])
     return marginals
 
 

@@ -1,15 +1,13 @@
 """Grow a mixture for as long as held-out chains find it better."""
 
+from functools import partial
+
 import numpy as np
 
 from blackjax_mfm.fitting.draws import Draws
 from blackjax_mfm.fitting.gaussian import matches_density
-from blackjax_mfm.fitting.mixture_updates import (
-    expectation_maximisation,
-    reweigh,
-    sharpen,
-)
-from blackjax_mfm.fitting.splits import limited, split_components
+from blackjax_mfm.fitting.mixture_updates import expectation_maximisation, reweigh, sharpen
+from blackjax_mfm.fitting.splits import held_out_gain, split_components
 from blackjax_mfm.fitting.strays import with_strays_covered
 from blackjax_mfm.flows import Mixture
 
@@ -42,10 +40,8 @@ def fit_mixture(start: Mixture, draws: Draws, capacity: int) -> tuple[Mixture, f
     """Improve `start` on white draws; also gives its misfit, infinite if that is unknown."""
     train, held = draws.split()
 
-    def gain(mixture: Mixture) -> float:
-        return float(limited(mixture.log_prob(held.positions) - to_beat).mean())
-
-    def polished(*candidates: Mixture) -> Mixture:
+    def polished(rival: Mixture, *candidates: Mixture) -> Mixture:
+        gain = partial(held_out_gain, held, rival.log_prob(held.positions))
         if train.scores is None:
             return max(candidates, key=gain)
         sharp = max((sharpen(mixture, train) for mixture in candidates), key=gain)
@@ -56,15 +52,13 @@ def fit_mixture(start: Mixture, draws: Draws, capacity: int) -> tuple[Mixture, f
         return (mixture, np.inf) if draws.logdensities is None else reweigh(mixture, draws)
 
     fitted = expectation_maximisation(start, train.positions, 1 if is_large(start) else _EM_ROUNDS)
-    to_beat = fitted.log_prob(held.positions)
-    best = polished(fitted, start.weighted(fitted.weights), start)
+    best = polished(fitted, fitted, start.weighted(fitted.weights), start)
     room = capacity - _COVERS
     while not is_large(start) and best.size < room and weighed(best)[1] > CLOSE_FIT:
         if (split := split_components(best, draws, room)).size == best.size:
             break
-        to_beat = best.log_prob(held.positions)
-        grown = polished(expectation_maximisation(split, train.positions, _EM_ROUNDS))
-        if gain(grown) < _WORTHWHILE:
+        grown = polished(best, expectation_maximisation(split, train.positions, _EM_ROUNDS))
+        if held_out_gain(held, best.log_prob(held.positions), grown) < _WORTHWHILE:
             break
         best = grown
     best, misfit = weighed(best)

@@ -55,6 +55,4 @@ def step_size_factors(factor: HostArray, scores: HostArray) -> HostArray:
     squared_lengths = np.square(scores @ factor).sum(axis=1)
     curvature = np.quantile(squared_lengths, _QUANTILES) / chdtri(len(factor), 1 - _QUANTILES)
     ratios = np.median(curvature) / curvature
-    return (
-        np.clip(np.where(ratios > 0, ratios, 1.0), *_FACTOR_RANGE) if curvature.all() else ratios**0
-    )
+    return np.clip(np.where((ratios > 0) & curvature.all(), ratios, 1.0), *_FACTOR_RANGE)

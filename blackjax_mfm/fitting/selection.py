@@ -15,7 +15,7 @@ from blackjax_mfm.fitting.law import Law
 from blackjax_mfm.fitting.marginals import fit_marginals, match_density
 from blackjax_mfm.fitting.mixture_growth import CLOSE_FIT, fit_mixture, is_large
 from blackjax_mfm.fitting.scales import Scales, local_scales
-from blackjax_mfm.fitting.splits import limited
+from blackjax_mfm.fitting.splits import held_out_gain, limited
 from blackjax_mfm.flows import Mixture, NonCentring, Whitening
 
 # Non-centring reaches a neck that a mixture leaves out, and that no held-out chain has found.
@@ -46,8 +46,8 @@ class _Candidate(NamedTuple):
         return float(self.law.log_prob(draws.split()[1].positions).mean())
 
     def gain(self, rival: "_Candidate", draws: Draws) -> float:
-        held = draws.split()[1].positions
-        return float(limited(self.law.log_prob(held) - rival.law.log_prob(held)).mean())
+        held = draws.split()[1]
+        return held_out_gain(held, rival.law.log_prob(held.positions), self.law)
 
 
 def refit_law(
@@ -145,9 +145,8 @@ def _whitened(
     if old.axes is not None:
         # Independent axes keep their directions.
         axes = old.axes * (positions @ Law.of(old).inverse.T).std(axis=0).clip(min=1e-6)
-        return Law.of(
-            replace(old, mean=positions.mean(axis=0).astype(dtype), axes=axes.astype(dtype))
-        )
+        mean = positions.mean(axis=0).astype(dtype)
+        return Law.of(replace(old, mean=mean, axes=axes.astype(dtype)))
     if layer:
         spread = positions.std(axis=0) + 1e-30
         frame = np.diag(spread), np.diag(1 / spread)
@@ -173,17 +172,13 @@ def _with_white_law(
         if left < _SETTLED_MISFIT:
             return _Candidate(new._replace(mixture=marginals), left)
 
-    start = _carried_over(old, new)
-    mixture, left = fit_mixture(
-        start.select(np.argsort(-start.weights)[:capacity]), white, capacity
-    )
+    mixture, left = fit_mixture(_carried_over(old, new).heaviest(capacity), white, capacity)
     if mixture.size > 1:
         best = _Candidate(new._replace(mixture=mixture), left)
     if best.misfit > CLOSE_FIT and (marginals := fit_marginals(white)):
         # The misfit alone cannot see mass that marginals put where the target has none.
-        held = white.split()[1].positions
-        gain = limited(marginals.log_prob(held) - mixture.log_prob(held)).mean()
-        if gain > 0:
+        held = white.split()[1]
+        if (gain := held_out_gain(held, mixture.log_prob(held.positions), marginals)) > 0:
             marginals, left = match_density(marginals, white)
             if gain > _MIXTURE_CREDIT or left < best.misfit / 2:
                 return _Candidate(new._replace(mixture=marginals), left)

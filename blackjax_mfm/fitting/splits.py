@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -34,13 +35,16 @@ def split_components(mixture: Mixture, draws: Draws, capacity: int) -> Mixture:
     chosen = sorted(trials, key=lambda trial: -trial[0])[: capacity - mixture.size]
     is_whole = ~np.isin(np.arange(mixture.size), [k for _, k, _ in chosen])
     whole = Mixture.of(mixture.weights, mixture.means, mixture.covariances)
-    parts = jax.tree.map(lambda x: x[is_whole], whole), *(halves for *_, halves in chosen)
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+    return jax.tree.map(lambda x: x[is_whole], whole).joined(*(halves for *_, halves in chosen))
 
 
 def limited(gains: HostArray) -> HostArray:
     """Gains in log density, so that no stuck chain decides between two fits."""
     return np.nan_to_num(gains, nan=-np.inf).clip(-_LARGEST_GAIN, _LARGEST_GAIN)
+
+
+def held_out_gain(held: Draws, rival_log_probs: HostArray, law: Any) -> float:
+    return float(limited(law.log_prob(held.positions) - rival_log_probs).mean())
 
 
 def _best_halves(white: Draws, weights: HostArray) -> tuple[float, Mixture]:

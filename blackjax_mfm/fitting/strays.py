@@ -30,4 +30,4 @@ def with_strays_covered(mixture: Mixture, draws: Draws, most: int, capacity: int
     # One stuck chain shows a place, and no shape.
     covariances = scatters + mixture.covariances[chosen]
     covers = Mixture.of(weights[chosen], np.array([x.mean(axis=0) for x in groups]), covariances)
-    return mixture.select(np.argsort(-mixture.weights)[: capacity - covers.size]).joined(covers)
+    return mixture.heaviest(capacity - covers.size).joined(covers)

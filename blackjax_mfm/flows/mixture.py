@@ -55,6 +55,10 @@ class Mixture(eqx.Module):
         return len(self.means)
 
     @property
+    def num_blocks(self) -> int:
+        return self.log_weights.shape[1]
+
+    @property
     def is_marginals(self) -> bool:
         return self.size > 1 and self.axes is None
 
@@ -77,12 +81,12 @@ class Mixture(eqx.Module):
     def weighted(self, weights: HostArray) -> "Mixture":
         return replace(self, log_weights=np.log(weights / weights.sum())[:, None])
 
-    def select(self, which: HostArray) -> "Mixture":
-        chosen = jax.tree.map(lambda x: x[which], self)
+    def heaviest(self, count: int) -> "Mixture":
+        chosen = jax.tree.map(lambda x: x[np.argsort(-self.weights)[:count]], self)
         return replace(chosen, log_weights=_normalised(chosen.log_weights))
 
-    def joined(self, other: "Mixture") -> "Mixture":
-        both = jax.tree.map(lambda *arrays: np.concatenate(arrays), self, other)
+    def joined(self, *others: "Mixture") -> "Mixture":
+        both = jax.tree.map(lambda *arrays: np.concatenate(arrays), self, *others)
         return replace(both, log_weights=_normalised(both.log_weights))
 
     def padded(self, size: int) -> "Mixture":
@@ -115,7 +119,7 @@ class Mixture(eqx.Module):
         """
         if self.size == 1 or not share:
             return self
-        blocks, dim = self.log_weights.shape[1], self.means.shape[1]
+        blocks, dim = self.num_blocks, self.means.shape[1]
         outer = _normalised(self.log_weights + 2 * np.log1p(self.by_block(self.means**2)))
         both, share = jax.tree.map(lambda x: np.concatenate([x, x]), self), share / blocks
         both.log_weights[: self.size] += math.log1p(-share)
@@ -125,7 +129,7 @@ class Mixture(eqx.Module):
 
     def by_block(self, terms: Any) -> Any:
         """Sums over the coordinates of each block, which are on the second axis."""
-        return terms if self.log_weights.shape[1] > 1 else terms.sum(axis=1, keepdims=True)
+        return terms if self.num_blocks > 1 else terms.sum(axis=1, keepdims=True)
 
     def locate(self, points: HostArray, blur: HostArray | None = None) -> tuple[Any, Any]:
         """Each block's log density, less log(2 pi) / 2 a coordinate; and components' log shares.
@@ -143,15 +147,15 @@ class Mixture(eqx.Module):
     def assign(self, points: HostArray) -> tuple[HostArray, Float[np.ndarray, "components points"]]:
         """The log densities and responsibilities of a mixture that has one block."""
         log_probs, shares = np.empty(len(points)), np.empty((self.size, len(points)), np.float32)
-        for start in range(0, len(points), _CHUNK):
-            peak, logits = self._logits(points[(rows := slice(start, start + _CHUNK))])
+        for rows in chunks(len(points)):
+            peak, logits = self._logits(points[rows])
             heights = _exp(logits[:, 0].astype(np.float32))
             total = heights.sum(axis=0)
             log_probs[rows], shares[:, rows] = peak[0] + np.log(total), heights / total
         return log_probs, shares
 
     def draw_components(self, uniforms: Uniforms) -> Components:
-        return _pick(np.exp(self.log_weights)[..., None], uniforms)
+        return pick(np.exp(self.log_weights)[..., None], uniforms)
 
     def forward(self, references: HostArray, components: Components) -> tuple[HostArray, HostArray]:
         """Points, and the log-determinants of getting there."""
@@ -161,7 +165,7 @@ class Mixture(eqx.Module):
     def backward(self, points: HostArray, uniforms: Uniforms) -> tuple[Any, Any, Components]:
         """Reference vectors, the log-determinants of getting there, and the components taken."""
         log_shares = self.locate(points)[1]
-        components = _pick(_exp(log_shares), uniforms)
+        components = pick(_exp(log_shares), uniforms)
         references = self.standardised(points, components)
         return references, -self._log_det(log_shares, components), components
 
@@ -221,9 +225,12 @@ class Mixture(eqx.Module):
         return terms.sum(axis=1)
 
 
+def chunks(count: int) -> list[slice]:
+    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
+
+
 def in_chunks(function: Callable[..., Any], *arrays: HostArray) -> list[HostArray]:
-    starts = range(0, len(arrays[0]), _CHUNK)
-    results = [function(*(array[i : i + _CHUNK] for array in arrays)) for i in starts]
+    results = [function(*(array[rows] for array in arrays)) for rows in chunks(len(arrays[0]))]
     return [np.concatenate(part) for part in zip(*results, strict=True)]
 
 
@@ -239,6 +246,6 @@ def _normalised(log_weights: HostArray) -> HostArray:
     return log_weights - np.logaddexp.reduce(log_weights, axis=0)
 
 
-def _pick(shares: Float[np.ndarray, "components blocks #points"], uniforms: Uniforms) -> Components:
+def pick(shares: Float[np.ndarray, "components blocks #points"], uniforms: Uniforms) -> Components:
     totals = np.cumsum(shares, axis=0)
     return (totals < uniforms.T * totals[-1]).sum(axis=0).T

@@ -56,9 +56,8 @@ def dynamics(mixture: Mixture, path: AbstractPath, net: Steering) -> Dynamics:
         score = -offset * precision
         logits = log_heights + jnp.sum(offset * score, axis=1) / 2 + narrow_means @ tilt
         shares = softmax(logits)
-        velocities = signal_rate * means + growth * (
-            offset + (shift @ narrow_rotation).reshape(shape)
-        )
+        shifted = offset + (shift @ narrow_rotation).reshape(shape)
+        velocities = signal_rate * means + growth * shifted
         velocity = rotation @ (shares[:, None] * velocities).ravel()
 
         shift_slope, tilt_slope, push_slope = gains * slope * now.hidden_gains

@@ -66,8 +66,7 @@ def save(path: str | os.PathLike[str], flow: eqx.Module) -> None:
         if kind in (dict, collections.OrderedDict):
             return {kind.__name__: [[encode(k), encode(v)] for k, v in node.items()]}
         if isinstance(node, tuple) and hasattr(node, "_fields"):
-            fields = by_name(node, node._fields)
-            return {"namedtuple": [kind.__module__, kind.__name__, fields]}
+            return {"namedtuple": [kind.__module__, kind.__name__, by_name(node, node._fields)]}
         if kind in (*_CLASSES, type(flow)):
             names = [field.name for field in dataclasses.fields(node)]
             return {"module": [kind.__name__, by_name(node, names)]}

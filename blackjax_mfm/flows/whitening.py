@@ -57,9 +57,8 @@ class Whitening(eqx.Module):
         """The coordinates at `white`, and this map's log-determinant: NaN if it has no way back."""
         xp, layer = namespace(self.mean, white), self.noncentring
         white = self._times_root(white)
-        point = self.mean + xp.exp(self.log_scale) * (
-            white if self.axes is None else white @ self.axes.T
-        )
+        white = white if self.axes is None else white @ self.axes.T
+        point = self.mean + xp.exp(self.log_scale) * white
         if not layer:
             return point, self._affine_log_det()
         centred, log_det = layer.centre(point)
@@ -80,10 +79,11 @@ class Whitening(eqx.Module):
         return white, log_det - self._affine_log_det()
 
     def pruned(self) -> "Whitening":
-        """Without a non-centring layer that has no children."""
-        if self.noncentring and not np.asarray(self.noncentring.is_child).any():
-            return dataclasses.replace(self, noncentring=None)
-        return self
+        """Without a layer that has no children, or a root that turns nothing."""
+        layer, root = self.noncentring, self.root_cholesky
+        layer = layer if layer and np.asarray(layer.is_child).any() else None
+        root = None if root is None or np.array_equal(root, np.eye(len(root))) else root
+        return dataclasses.replace(self, noncentring=layer, root_cholesky=root)
 
     def around(
         self, inner: Map, point: Vector, backward: bool | Bool[Array, ""]

@@ -1,5 +1,6 @@
 """Conditional importance sampling from the flow (the paper's Algorithm 4)."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -38,17 +39,12 @@ def build_kernel() -> Kernel:
     ) -> tuple[Any, FlowInfo]:
         locate_key, draw_key, push_key, choice_key = jax.random.split(rng_key, 4)
         current = flow_state.locate(locate_key, state, flow)
-        proposals = jax.vmap(
-            lambda key, draw: flow_state.push_forward(key, draw, logdensity_fn, flow, current)
-        )(
-            jax.random.split(push_key, num_proposals),
-            jax.random.normal(draw_key, (num_proposals, flow.dim), flow.space.dtype),
+        push = partial(
+            flow_state.push_forward, logdensity_fn=logdensity_fn, flow=flow, like=current
         )
-        candidates = jax.tree.map(
-            lambda first, rest: jnp.concatenate([jnp.asarray(first)[None], rest]),
-            current,
-            proposals,
-        )
+        draws = jax.random.normal(draw_key, (num_proposals, flow.dim), flow.space.dtype)
+        proposals = jax.vmap(push)(jax.random.split(push_key, num_proposals), draws)
+        candidates = jax.tree.map(lambda x, rest: jnp.insert(rest, 0, x, 0), current, proposals)
         log_probs = selection_log_probs(candidates)
         choice = jax.random.categorical(choice_key, log_probs)
         chosen = jax.tree.map(lambda leaf: leaf[choice], candidates)

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from jaxtyping import PRNGKeyArray
 
-from blackjax_mfm.base import Count, LogDensityFn, Scalar, Vector
+from blackjax_mfm.base import Count, LogDensityFn, Scalar, Vector, choose_rows
 from blackjax_mfm.checks import check_count, check_positive
 from blackjax_mfm.flows import Flow
-from blackjax_mfm.kernels.state import FlowInfo
+from blackjax_mfm.kernels.state import FlowInfo, in_coordinates, moved_to
 from blackjax_mfm.kernels.state import init_state as init
 from blackjax_mfm.kernels.walkers import walker_for
-from blackjax_mfm.problem import differentiable, guarded
+from blackjax_mfm.problem import differentiable
 from blackjax_mfm.runtime import usual_promotion
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
@@ -77,11 +77,7 @@ def walk(
         failed = jnp.isnan(proposal.log_prob)
         rate = jnp.where(failed | jnp.isnan(log_ratio), 0, jnp.exp(jnp.minimum(log_ratio, 0)))
         accepted = jax.random.uniform(accept_key, dtype=rate.dtype) < rate
-        place, log_weight = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old).astype(old.dtype),
-            (proposal, proposed),
-            (place, log_weight),
-        )
+        place, log_weight = choose_rows(accepted, (proposal, proposed), (place, log_weight))
         return place, log_weight, temperature, total, rates + rate, failures + failed
 
     # Reduced precision, the default on GPUs, would blur the flow's density.
@@ -89,17 +85,9 @@ def walk(
         place, zero = walker.enter(jax.random.fold_in(key, 0), coordinates), 0 * coordinates[0]
         first, last = jnp.where(legs[0], 0, size), jnp.where(legs[1], 2 * size, size)
         start = jnp.where(legs[0], 1, ladder.lowest_temperature).astype(zero.dtype)
-        carry = (
-            place,
-            log_weight_at(place),
-            start,
-            zero,
-            zero,
-            jnp.isnan(place.log_prob).astype(int),
-        )
-        place, log_weight, previous, total, rates, failures = jax.lax.fori_loop(
-            first, last, step, carry
-        )
+        carry = place, log_weight_at(place), start, zero, zero, jnp.isnan(place.log_prob) + 0
+        carry = jax.lax.fori_loop(first, last, step, carry)
+    place, log_weight, previous, total, rates, failures = carry
     total += _times(jnp.where(legs[1], 1 - previous, 0).astype(total.dtype), log_weight)
     return Passage(place.coordinates, total, rates / jnp.maximum(last - first, 1), failures)
 
@@ -116,31 +104,16 @@ def build_kernel() -> Callable[..., tuple[Any, FlowInfo]]:
         redraw_share: Scalar | float = 0.1,
         heavy_tails: bool = False,
     ) -> tuple[Any, FlowInfo]:
-        logdensity_fn, structure = differentiable(logdensity_fn), jax.tree.structure(state.position)
-
-        def position_at(coordinates: Vector) -> tuple[Any, Any]:
-            position, log_det = flow.space.constrain(coordinates)
-            return jax.tree.unflatten(structure, jax.tree.leaves(position)), log_det
-
-        def flat_logdensity(coordinates: Vector) -> Scalar:
-            position, log_det = position_at(coordinates)
-            return logdensity_fn(position) + log_det
-
+        logdensity_fn = differentiable(logdensity_fn)
+        flat_logdensity = in_coordinates(logdensity_fn, flow.space, state.position)
         start = jnp.asarray(flow.space.unconstrain(state.position)[0])
         ladder = Ladder(num_temperatures, lowest_temperature, redraw_share, heavy_tails)
         walk_key, accept_key = jax.random.split(rng_key)
         end = walk(walk_key, start, flat_logdensity, flow, ladder)
         rate = jnp.where(jnp.isnan(end.log_weight), 0, jnp.exp(jnp.minimum(end.log_weight, 0)))
         accepted = jax.random.uniform(accept_key, dtype=rate.dtype) < rate
-        position = position_at(end.coordinates)[0]
-        moved = position, *jax.value_and_grad(guarded(logdensity_fn))(position)
-        position, logdensity, gradient = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old).astype(jnp.result_type(old)),
-            moved,
-            (state.position, state.logdensity, state.logdensity_grad),
-        )
-        changes = {"position": position, "logdensity": logdensity, "logdensity_grad": gradient}
-        return state._replace(**changes), FlowInfo(rate, accepted, end.failed_solves)
+        moved = moved_to(end.coordinates, state, logdensity_fn, flow.space)
+        return choose_rows(accepted, moved, state), FlowInfo(rate, accepted, end.failed_solves)
 
     return kernel
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import PRNGKeyArray
 
-from blackjax_mfm.base import LogDensityFn, Scalar, namespace
+from blackjax_mfm.base import LogDensityFn, Scalar, choose_rows, namespace
 from blackjax_mfm.flows import Flow, reference_log_prob
 from blackjax_mfm.kernels import state as flow_state
 from blackjax_mfm.kernels.state import FlowInfo, FlowState, Kernel
@@ -61,11 +61,8 @@ def reference_move(
     log_ratio += proposal.log_prob(end, start) - proposal.log_prob(start, end)
     rate = xp.exp(xp.minimum(xp.where(xp.isnan(log_ratio), -np.inf, log_ratio), 0))
     accepted = uniform < rate
-    chosen = jax.tree.map(
-        lambda new, old: xp.where(accepted, new.T, xp.asarray(old).T).T, proposed, current
-    )
     failures = sum(xp.isnan(side.preimage.log_det).astype(int) for side in (current, proposed))
-    return chosen, FlowInfo(rate, accepted, failures)
+    return choose_rows(accepted, proposed, current), FlowInfo(rate, accepted, failures)
 
 
 @usual_promotion()
@@ -80,9 +77,7 @@ def step(
     current = flow_state.locate(locate_key, state, flow)
     chosen, info = reference_move(
         current,
-        lambda reference: flow_state.push_forward(
-            push_key, reference, logdensity_fn, flow, current
-        ),
+        lambda z: flow_state.push_forward(push_key, z, logdensity_fn, flow, current),
         proposal,
         jax.random.normal(proposal_key, (flow.dim + 2,), flow.space.dtype),
         jax.random.uniform(accept_key, dtype=flow.space.dtype),

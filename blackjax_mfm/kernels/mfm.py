@@ -9,11 +9,12 @@ from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from blackjax.mcmc.mala import MALAState
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from blackjax_mfm.base import LogDensityFn, Scalar, Vector
+from blackjax_mfm.base import LogDensityFn, Scalar
 from blackjax_mfm.checks import check_choice, check_count, check_positive
 from blackjax_mfm.flows import Flow
 from blackjax_mfm.kernels import flow_pcn, flow_tempered
 from blackjax_mfm.kernels.local import LocalInfo, LocalKernel, Preconditioner, run_local_steps
+from blackjax_mfm.kernels.state import in_coordinates, moved_to, shaped_like
 from blackjax_mfm.kernels.state import init_state as init
 from blackjax_mfm.kernels.walkers import fitted_part
 from blackjax_mfm.problem import Gradient, Space, differentiable, guarded
@@ -147,15 +148,7 @@ def _move_locally(
     key: PRNGKeyArray, state: Any, logdensity_fn: LogDensityFn, space: Space, settings: tuple
 ) -> tuple[Any, LocalInfo]:
     """Take the local steps in the flow's flat, unconstrained coordinates."""
-    structure = jax.tree.structure(state.position)
-
-    def like_state(tree: Any) -> Any:
-        return jax.tree.unflatten(structure, jax.tree.leaves(tree))
-
-    def flat_logdensity(coordinates: Vector) -> Scalar:
-        position, log_det = space.constrain(coordinates)
-        return logdensity_fn(like_state(position)) + log_det
-
+    flat_logdensity = in_coordinates(logdensity_fn, space, state.position)
     coordinates, _ = space.unconstrain(state.position)
     settings = *settings, space.periodic_bounds
     if space.bounds is None:
@@ -163,9 +156,7 @@ def _move_locally(
     else:
         known = jax.value_and_grad(guarded(flat_logdensity))(coordinates)
     flat, info = run_local_steps(key, MALAState(coordinates, *known), flat_logdensity, *settings)
-    position = like_state(space.constrain(jnp.asarray(flat.position))[0])
-    if space.bounds is None:
-        logdensity, gradient = flat.logdensity, like_state(space.unflatten(flat.logdensity_grad))
-    else:
-        logdensity, gradient = jax.value_and_grad(guarded(logdensity_fn))(position)
-    return state._replace(position=position, logdensity=logdensity, logdensity_grad=gradient), info
+    if space.bounds is not None:
+        return moved_to(flat.position, state, logdensity_fn, space), info
+    position, gradient = (shaped_like(state.position, space.unflatten(x)) for x in flat[::2])
+    return state._replace(position=position, logdensity=flat[1], logdensity_grad=gradient), info

@@ -80,7 +80,7 @@ def push_forward(
 ) -> FlowState:
     """The state at the image of `reference`, with the tree structure and types of `like`."""
     image, log_det = flow.forward(reference, key)
-    position = jax.tree.unflatten(jax.tree.structure(like.position), jax.tree.leaves(image))
+    position = shaped_like(like.position, image)
     logdensity, gradient = jax.value_and_grad(guarded(differentiable(logdensity_fn)))(position)
     preimage = Preimage(Space.of(position).flatten(position), reference, log_det)
     pushed = FlowState(position, logdensity, gradient, preimage)
@@ -92,3 +92,22 @@ def as_type_of(original: Any, state: FlowState) -> Any:
     return original._replace(
         **{name: value for name, value in state._asdict().items() if name in original._fields}
     )
+
+
+def shaped_like(position: PyTree, tree: PyTree) -> PyTree:
+    """A loaded flow rebuilds a NamedTuple's class, which JAX takes for another."""
+    return jax.tree.unflatten(jax.tree.structure(position), jax.tree.leaves(tree))
+
+
+def in_coordinates(logdensity_fn: LogDensityFn, space: Space, like: PyTree) -> LogDensityFn:
+    def flat_logdensity(coordinates: Vector) -> Scalar:
+        position, log_det = space.constrain(coordinates)
+        return logdensity_fn(shaped_like(like, position)) + log_det
+
+    return flat_logdensity
+
+
+def moved_to(coordinates: Vector, state: Any, logdensity_fn: LogDensityFn, space: Space) -> Any:
+    position = shaped_like(state.position, space.constrain(jnp.asarray(coordinates))[0])
+    value, gradient = jax.value_and_grad(guarded(logdensity_fn))(position)
+    return state._replace(position=position, logdensity=value, logdensity_grad=gradient)

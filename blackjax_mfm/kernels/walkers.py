@@ -7,7 +7,7 @@ need no solve.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,13 +28,6 @@ class Place(NamedTuple):
     coordinates: Vector
     log_prob: Scalar
     form: Any
-
-
-class Walker(Protocol):
-    def enter(self, key: PRNGKeyArray, coordinates: Vector) -> Place: ...
-
-    def propose(self, key: PRNGKeyArray, place: Place, share: Scalar) -> Place:
-        """Redraw about `share` of the coordinates, and at least one."""
 
 
 class _Tails(NamedTuple):
@@ -63,7 +56,8 @@ def fitted_part(flow: Flow) -> Flow:
     return replace(flow, fields=tuple(MixtureField(x.mixture, x.path) for x in parts)[:1])
 
 
-def walker_for(flow: Flow, heavy_tails: bool = False) -> Walker:
+def walker_for(flow: Flow, heavy_tails: bool = False) -> Any:
+    """It has `enter(key, coordinates)`, and `propose(key, place, share)` to redraw that share."""
     tails = _HEAVY if heavy_tails else _NORMAL
     match flow.fields:
         case (MixtureField(mixture=mixture),):

@@ -18,7 +18,7 @@ _HANDLES = itertools.count()
 
 
 class Host:
-    """One density's callbacks, and counts of the points that raised, and that took no gradient.
+    """One density's callbacks, and a count of the points that raised.
 
     Whoever runs the density keeps this alive, unless it `is_pinned`: then the programs do.
     """
@@ -28,8 +28,8 @@ class Host:
         self.functions: list[Any] = []  # callbacks, and the questions of `from_numpy`
         self.meter = meter or Meter()
         self.answers = Answers(self.meter)
-        self.num_raised = self.num_without_gradient = 0
-        self.is_pinned = is_pinned
+        self.num_raised = 0
+        self._pin = self if is_pinned else None
         _HOSTS[int(self.handle)] = self
 
     def call(self, handle: Array, args: list[Any], params: dict[str, Any]) -> tuple[list, Any]:
@@ -56,10 +56,6 @@ class Host:
         flag, count = jax.ShapeDtypeStruct((), bool), _Count(self._pin)
         raised = jax.pure_callback(count, flag, handle, raised, vmap_method="broadcast_all")
         return jax.numpy.where(raised, np.nan, value)
-
-    @property
-    def _pin(self) -> "Host | None":
-        return self if self.is_pinned else None
 
 
 def _host_of(handle: Any) -> Host:

@@ -16,19 +16,7 @@ from blackjax_mfm.problem.replay import Replay, uses
 
 _CHEAP_ELEMENTS = 256  # in any array of a density that is not worth optimising
 _CHEAP_DATA = 32 * _CHEAP_ELEMENTS
-_SPECIAL = {
-    "exp",
-    "expm1",
-    "log",
-    "log1p",
-    "sin",
-    "cos",
-    "tanh",
-    "logistic",
-    "pow",
-    "erf",
-    "lgamma",
-}
+_SPECIAL = "exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "logistic", "pow", "erf", "lgamma"
 _SPECIAL_WORK, _PRODUCT_WORK, _CALLBACK_WORK = 10, 0.25, 1e6  # each, in additions
 _COSTLY_WORK = 1e7  # some milliseconds, beside which the sampler's own work is nothing
 _TURNS = 30  # a guess, for a loop of unknown length

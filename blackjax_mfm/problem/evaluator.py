@@ -1,7 +1,8 @@
 """Values and gradients at any number of points, for code on the host."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, cast
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,8 +11,8 @@ from jaxtyping import Array, Float
 from blackjax_mfm.base import HostArray, Points, namespace
 from blackjax_mfm.problem.callbacks import Host
 from blackjax_mfm.problem.density import FlatDensity
-from blackjax_mfm.problem.meter import counted
-from blackjax_mfm.runtime import Eager, Placement, effort
+from blackjax_mfm.problem.meter import Metered, counted
+from blackjax_mfm.runtime import Placement, effort
 
 SMALL_BATCH = 32  # for the rows that a large batch leaves over
 _LEAN_BATCH = 4  # the same, where padding costs more than calls do
@@ -19,36 +20,33 @@ _LEAN_BATCH = 4  # the same, where padding costs more than calls do
 Evaluated = tuple[Float[Array, " points"], Points]  # values and gradients
 
 
+@dataclass(frozen=True)
 class Evaluator:
-    """Takes them in batches of two sizes, so that few programs compile, and counts them."""
+    """Takes them in batches of two sizes, so that few programs compile."""
 
-    def __init__(
-        self,
-        density: FlatDensity,
-        placement: Placement,
-        runner: Eager,
-        large_batch: int,
-        host: Host,
-    ) -> None:
-        self.density = density
-        self.runner = runner
-        self.placement = placement
-        self.large_batch = large_batch  # the ensemble's size, which is compiled in any case
-        self.host = host
-        self.count = 0
-        self.is_thrifty = bool(host.meter.is_thrifty)
+    density: FlatDensity
+    placement: Placement
+    runner: Metered
+    large_batch: int  # the ensemble's size, which is compiled in any case
+    host: Host
 
-    def raw(self, points: HostArray) -> tuple[HostArray, HostArray]:
-        values, gradients = self._batched(evaluate_batch, points)
-        return values, gradients
+    @property
+    def is_thrifty(self) -> bool:
+        return bool(self.host.meter.is_thrifty)
+
+    def __call__(self, points: HostArray) -> tuple[HostArray, HostArray]:
+        """Zero density wherever the value is not finite, as in the kernels."""
+        return with_guards(*self.raw(points))
+
+    def raw(self, points: HostArray) -> list[HostArray]:
+        return self._batched(evaluate_batch, points)
 
     def values(self, points: HostArray) -> HostArray:
         """Without gradients, unless they cost less than another program, or than its padding."""
         is_free = self.density.value.code.is_cheap or 3 * len(points) < self.large_batch
         if is_free and not self.is_thrifty:
             return self(points)[0]
-        before, (values,) = self.count, self._batched(_values_batch, points)
-        self.host.num_without_gradient += self.count - before
+        (values,) = self._batched(_values_batch, points)
         return np.where(np.isfinite(values), values, -np.inf)
 
     def _batched(self, program: Callable[..., Any], points: HostArray) -> list[HostArray]:
@@ -64,41 +62,7 @@ class Evaluator:
         padded = np.concatenate([typed, typed[-1:].repeat(-rest % small, 0)])
         batches = np.split(padded, np.cumsum(sizes[:-1], dtype=int))
         results = self.runner.run_each(program, self.density, self.placement, batches=batches)
-        self.count += len(padded)
         return [np.concatenate(x)[: len(points)].astype(float) for x in zip(*results, strict=True)]
-
-    def __call__(self, points: HostArray) -> tuple[HostArray, HostArray]:
-        """Zero density wherever the value is not finite, as in the kernels."""
-        if self.is_thrifty:
-            return cast(tuple[HostArray, HostArray], _OnDemand(self, points.copy()))
-        return with_guards(*self.raw(points))
-
-
-@jax.tree_util.register_pytree_node_class
-class _OnDemand:
-    """Values and gradients as a pair. A caller that takes only `[0]` pays for no gradient."""
-
-    def __init__(self, evaluate: Evaluator, points: HostArray) -> None:
-        self.evaluate, self.points = evaluate, points
-        self.parts: tuple[HostArray, ...] = ()
-
-    def __iter__(self) -> Iterator[HostArray]:
-        if len(self.parts) < 2:
-            self.parts = with_guards(*self.evaluate.raw(self.points))
-        return iter(self.parts)
-
-    def __getitem__(self, index: int) -> HostArray:
-        if index != 0:
-            return tuple(self)[index]
-        self.parts = self.parts or (self.evaluate.values(self.points),)
-        return self.parts[0]
-
-    def tree_flatten(self) -> tuple[tuple[HostArray, ...], None]:
-        return tuple(self), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, parts: Any) -> Any:
-        return tuple(parts)
 
 
 @counted(lambda density, _, points: len(points))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from blackjax_mfm.base import Function
-from blackjax_mfm.runtime import Eager
+from blackjax_mfm.runtime import Eager, partition
 
 
 class OutOfBudget(Exception):
@@ -22,7 +22,7 @@ def now() -> float:
 
 @dataclass(eq=False)
 class Meter:
-    is_on: bool = False  # if not, the stages' own estimates are the count
+    is_strict: bool = False  # a budget, or the user's own count, holds it to every call
     is_thrifty: bool | None = None  # whether to spend less; None: only for Python code
     limit: float = np.inf
     deadline: float = np.inf
@@ -75,7 +75,8 @@ class Metered(Eager):
         meter.charge(paid := int(expected(*args)), with_gradients)
         meter.is_watched, meter.failure = True, None
         try:
-            result = jax.block_until_ready(super().run(program, *args))
+            result = super().run(program, *args)
+            result = jax.block_until_ready(result) if meter.is_strict else result
         finally:
             meter.is_watched = False
         failure, meter.failure = meter.failure, None
@@ -85,5 +86,10 @@ class Metered(Eager):
             meter.record(int(actual(result)) - paid, with_gradients)
         return result
 
-    def run_each(self, program: Callable[..., Any], *args: Any, batches: list[Any]) -> list[Any]:
-        return [tuple(map(np.asarray, self.run(program, *args, batch))) for batch in batches]
+    def run_each(self, program: Any, *args: Any, batches: list[Any]) -> list[Any]:
+        """With each of `batches` as the last argument. If it can, it takes the rest apart once."""
+        if self.meter.is_strict or self.mesh is not None:
+            return [self.run(program, *args, batch) for batch in batches]
+        self.meter.record(sum(map(len, batches)), program.price[1])
+        jitted, (arrays, skeleton) = self._jitted(program), partition((*args, batches[0]))
+        return [tuple(map(np.asarray, jitted([*arrays[:-1], x], skeleton))) for x in batches]

@@ -42,7 +42,7 @@ def starts_of(space: Space, position: PyTree, ensemble: PyTree) -> HostArray:
 
 def unconstrain_all(space: Space, flat: HostArray) -> HostArray:
     if space.bounds is not None:
-        flat = Eager().run(_unconstrain, space.bounds, flat.astype(space.dtype))
+        flat = Eager().run(_map_rows, Bounds.unconstrain, space.bounds, flat.astype(space.dtype))[0]
     return np.asarray(flat, float)
 
 
@@ -51,16 +51,12 @@ def constrain_all(space: Space, coordinates: HostArray) -> tuple[HostArray, Host
     if space.bounds is None:
         return coordinates, np.zeros(coordinates.shape[:-1], coordinates.dtype)
     rows = coordinates.reshape(-1, space.dim).astype(space.dtype)
-    flat, log_dets = map(np.asarray, Eager().run(_constrain, space.bounds, rows))
+    flat, log_dets = map(np.asarray, Eager().run(_map_rows, Bounds.constrain, space.bounds, rows))
     return flat.reshape(coordinates.shape), log_dets.reshape(coordinates.shape[:-1])
 
 
-def _constrain(bounds: Bounds, coordinates: Any) -> Any:
-    return jax.vmap(bounds.constrain)(coordinates)
-
-
-def _unconstrain(bounds: Bounds, flat: Any) -> Any:
-    return jax.vmap(bounds.unconstrain)(flat)[0]
+def _map_rows(method: Callable[..., Any], bounds: Bounds, rows: Any) -> Any:
+    return jax.vmap(method, (None, 0))(bounds, rows)
 
 
 def _on_host(position: PyTree) -> PyTree:

@@ -39,9 +39,7 @@ def prior_sampler(space: Space, base: Base | None) -> Callable[[np.random.Genera
 
     def from_base(rng: np.random.Generator, count: int) -> HostArray:
         keys = rng.integers(2**32, size=(-(-count // _BATCH), 2), dtype=np.uint32)
-        rows = np.concatenate(
-            [np.asarray(batch(jax.random.wrap_key_data(key)), float) for key in keys]
-        )
+        rows = np.concatenate([batch(jax.random.wrap_key_data(key)) for key in keys], dtype=float)
         rows = rows[np.isfinite(rows).all(axis=1)]
         if len(rows) < 2 or not np.ptp(rows, axis=0).all():
             raise ValueError(

@@ -16,7 +16,7 @@ from blackjax_mfm.problem.gradients import Gradient
 from blackjax_mfm.problem.meter import Meter, Metered
 from blackjax_mfm.problem.positions import constrain_all, start_name, unconstrain_all
 from blackjax_mfm.problem.space import Space
-from blackjax_mfm.runtime import Eager, Placement
+from blackjax_mfm.runtime import Placement
 
 _SMALL_ENSEMBLE, _SMALL_DIM = 1024, 256  # up to these, compiling takes longer than running
 
@@ -58,9 +58,8 @@ class Problem:
             base_density = FlatDensity.of(base[0], space, host, mode, "the base's log density")
             base_density = base_density.shared(placement.share)
         shared = own.shared(placement.share)
-        problem = cls(
-            logdensity_fn, shared, own, base_density, host, starts, placement, ensemble_size
-        )
+        densities = shared, own, base_density
+        problem = cls(logdensity_fn, *densities, host, starts, placement, ensemble_size)
         _check_density(problem)
         return problem
 
@@ -69,10 +68,9 @@ class Problem:
         return self.density.space
 
     @property
-    def eager(self) -> Eager:
+    def eager(self) -> Metered:
         is_small = self.ensemble_size <= _SMALL_ENSEMBLE and self.space.dim <= _SMALL_DIM
-        settings = self.placement.mesh, is_small, self.density.value.code.is_cheap
-        return Metered(*settings, self.meter) if self.meter.is_on else Eager(*settings)
+        return Metered(self.placement.mesh, is_small, self.density.value.code.is_cheap, self.meter)
 
     @property
     def meter(self) -> Meter:
@@ -96,6 +94,10 @@ class Problem:
     def evaluator(self) -> Evaluator:
         return Evaluator(self.density, self.placement, self.eager, self.ensemble_size, self.host)
 
+    def inspector(self) -> Evaluator:
+        """For checks of the call, which are no part of the run. Only a strict meter counts them."""
+        return (self if self.meter.is_strict else replace(self, host=Host())).evaluator()
+
 
 def _set_up_meter(host: Host, density: FlatDensity) -> None:
     meter, code, bounds = host.meter, density.value.code, density.space.bounds
@@ -103,14 +105,14 @@ def _set_up_meter(host: Host, density: FlatDensity) -> None:
         # A plain call on a JAX density keeps its 256 chains, however dear it is.
         meter.is_thrifty = code.is_black_box
     meter.counts_calls = code.is_black_box
-    meter.is_on |= meter.is_thrifty or meter.counts_calls or density.with_gradient is None
+    meter.is_strict |= meter.is_thrifty or meter.counts_calls or density.with_gradient is None
     meter.gradient_price = 2 * density.space.dim + 1 if density.with_gradient is None else 1
     if bounds is not None:
         host.answers.bounds = np.array([bounds.lower, bounds.upper], float)
 
 
 def _check_density(problem: Problem) -> None:
-    values, gradients = problem.evaluator().raw(problem.starts)
+    values, gradients = problem.inspector().raw(problem.starts)
     for row in np.flatnonzero(~np.isfinite(values)):
         if problem.host.num_raised:
             _show_error(problem, int(row))

@@ -15,11 +15,8 @@ from blackjax_mfm.problem.bounds import Bounds
 
 
 def is_number_list(node: Any) -> bool:
-    return (
-        isinstance(node, list)
-        and bool(node)
-        and all(isinstance(item, Real) or is_number_list(item) for item in node)
-    )
+    items = node if isinstance(node, list) else []
+    return bool(items) and all(isinstance(item, Real) or is_number_list(item) for item in items)
 
 
 def as_floats(position: PyTree, name: str = "position") -> PyTree:
@@ -93,21 +90,22 @@ class Space(eqx.Module):
                 f"got {treedef} with shapes {shapes}"
             )
         xp = np if all(isinstance(leaf, np.ndarray) for leaf in leaves) else jnp
-        columns = [
-            leaf.reshape(*batch_shape, math.prod(shape))
-            for leaf, shape in zip(leaves, self.shapes, strict=True)
-        ]
+        sizes = map(math.prod, self.shapes)
+        columns = [x.reshape(*batch_shape, size) for x, size in zip(leaves, sizes, strict=True)]
         return xp.concatenate(columns, axis=-1).astype(self.dtype)
 
     def unflatten(self, flat: Any, dtype: Any = None) -> PyTree:
         leaves, start = [], 0
         for shape, own in zip(self.shapes, self.dtypes, strict=True):
             stop = start + math.prod(shape)
-            leaves.append(
-                flat[..., start:stop].reshape(flat.shape[:-1] + shape).astype(dtype or own)
-            )
+            leaf = flat[..., start:stop].reshape(flat.shape[:-1] + shape)
+            leaves.append(leaf.astype(dtype or own))
             start = stop
         return self.treedef.unflatten(leaves)
+
+    def cast(self, array: Any) -> Any:
+        """On the host, and in the position's type if it holds floats."""
+        return np.asarray(array, self.dtype if np.asarray(array).dtype.kind == "f" else None)
 
     def constrain(self, coordinates: Vector) -> tuple[PyTree, Scalar | float]:
         """The position at unconstrained `coordinates`, and the log-determinant of that map."""

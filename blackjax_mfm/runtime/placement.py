@@ -60,9 +60,9 @@ class Placement:
 def on_mesh(mesh: Mesh, array: Any) -> jax.Array:
     """`array` as it is if it lies on the mesh's devices, or else whole on each of them."""
     whole, sharding = NamedSharding(mesh, PartitionSpec()), getattr(array, "sharding", None)
-    if isinstance(sharding, NamedSharding) and list(sharding.mesh.devices.flat) == list(
-        mesh.devices.flat
-    ):
+    if isinstance(sharding, NamedSharding) and [*sharding.mesh.devices.flat] == [
+        *mesh.devices.flat
+    ]:
         return array
     if whole.is_fully_addressable:
         return jax.device_put(array, whole)

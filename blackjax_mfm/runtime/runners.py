@@ -48,14 +48,6 @@ class Eager(Runner):
             args = _map_arrays(functools.partial(on_mesh, self.mesh), args)
         return _map_arrays(_settle, self._jitted(program)(*partition(args)))
 
-    def run_each(self, program: Callable[..., Any], *args: Any, batches: list[Any]) -> list[Any]:
-        """With each of `batches` as the last argument. The others are taken apart only once."""
-        if self.mesh is not None:
-            return [self.run(program, *args, batch) for batch in batches]
-        jitted, (arrays, skeleton) = self._jitted(program), partition((*args, batches[0]))
-        results = (jitted([*arrays[:-1], batch], skeleton) for batch in batches)
-        return [tuple(map(np.asarray, result)) for result in results]
-
     def lower(self, program: Callable[..., Any], *args: Any) -> jax.stages.Lowered:
         return self._jitted(program).lower(*partition(args))
 

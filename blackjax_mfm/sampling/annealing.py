@@ -72,16 +72,15 @@ def climb_and_descend(
     model, (count, dim) = flow.model, draws.shape
     law, dtype = model.fitted_mixture(), model.whitening.mean.dtype
     reference = modes or fitted_flow(model)
-    context = flow.runner, evaluate.density, evaluate.placement, reference
 
     def walked(starts: HostArray, size: int, lowest: int, share: float, is_up: bool) -> tuple:
-        evaluate.count += count * (size + 1)
         ladder = Ladder(np.int32(size), np.float32(lowest), np.float32(share), modes is not None)
         key = rng.integers(2**32, size=2, dtype=np.uint32)
-        return one_way(key, *context, ladder, starts.astype(dtype), is_up)
+        end = one_way(key, evaluate, reference, ladder, starts.astype(dtype), is_up)
+        return end.log_weight.astype(float), end.step_acceptance_rate.mean(), end.coordinates
 
     def climbed(size: int, share: float) -> tuple[HostArray, HostArray]:
-        components = law.draw_components(1 - rng.random((count, law.log_weights.shape[1])))
+        components = law.draw_components(1 - rng.random((count, law.num_blocks)))
         white = law.forward(rng.normal(size=draws.shape), components)[0]
         starts = np.asarray(model.whitening.colour(white.astype(dtype))[0])
         log_weights, _, ends = walked(starts, size, 0, share, True)

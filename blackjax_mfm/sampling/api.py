@@ -72,7 +72,7 @@ def sample(
         _check_output_size(settings.num_chains, num_samples, dim)
 
     is_counting = budget.is_given or min_ess is not None
-    meter = Meter(is_on=is_counting, is_thrifty=is_counting or None)
+    meter = Meter(is_strict=is_counting, is_thrifty=is_counting or None)
     resume_meter(checkpoint, meter)
     budget.impose(meter)
     try:

@@ -47,7 +47,7 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
     summaries = np.stack([survey.logdensity, widest_projection(draws)], axis=-1)
     rhats = np.concatenate([nested_rhat(draws), nested_rhat(summaries)])
     rounding = rounding_error(rng, evaluate, draws[:, -1])
-    raised_nearby = _raised_near(rng, job, evaluate, state.tuning, draws)
+    raised_nearby = _raised_near(rng, evaluate, state.tuning, draws)
     modes, uncovered = jax.device_get(state.modes).astype(float), 0
     if not warmup.num_looks:
         modes = fresh_modes(rng, evaluate, job, modes)
@@ -62,18 +62,15 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
         if len(left_out := modes.centres[_is_uncovered(modes, flow, estimate.log_evidence)]):
             # Under a poor flow, the chains' own weights are high too.
             limit = np.fmax(estimate.log_evidence + _UNCOVERED / 2, np.nanquantile(visited, 0.95))
-            uncovered, spent = count_trapping(warmup, job, flow, left_out, limit)
-            evaluate.count += spent
-        neglected = max(
-            neglected, _mass_beyond_draws(evaluate, state.model.whitening, modes, draws)
-        )
+            uncovered = count_trapping(warmup, job, flow, left_out, limit)
+        beyond = _mass_beyond_draws(evaluate, state.model.whitening, modes, draws)
+        neglected = max(neglected, beyond)
     failures = np.isnan(visited) if survey.failed_solves is None else survey.failed_solves
     names = [*job.space.coordinate_names, "the log density", "the leading principal axis"]
     standstills = longest_standstill(draws)
     # Lean draws are single jumps, mostly, so a long run of rejections is usual.
     least = draws.shape[1] // 2 if is_light(state, job) else 0
     standstills[standstills < max(STANDSTILL, least)] = 0
-    evaluations = int(warmup.evaluations) + evaluate.count
     measurements = Measurements(
         **estimate._asdict(),
         temperature=float(warmup.reached_temperature),
@@ -95,8 +92,8 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
         rounding_error=rounding,
         raised_points=job.host.num_raised,
         raised_near_draws=raised_nearby,
-        logdensity_evaluations=evaluations,
-        gradient_evaluations=evaluations - job.host.num_without_gradient,
+        logdensity_evaluations=job.meter.evaluations,
+        gradient_evaluations=job.meter.gradients,
         dtype=job.space.dtype.name,
         divergence=job.options.divergence,
     )
@@ -113,9 +110,8 @@ def _neglected_mass(modes: Modes, draws: HostArray, log_evidence: float) -> floa
         return 0.0
     points = draws[:, :: max(draws.shape[1] // 8, 1)].reshape(-1, draws.shape[2])
     expected = np.exp(np.minimum(modes.log_masses.astype(float) - log_evidence, 30))
-    missing = expected[
-        (expected > _NOTABLE_MASS) & (modes.occupancy(points) < expected.clip(max=1) / 4)
-    ]
+    is_lacking = modes.occupancy(points) < expected.clip(max=1) / 4
+    missing = expected[is_lacking & (expected > _NOTABLE_MASS)]
     # The evidence lacks that mass too.
     return float(missing.sum() / (1 + missing.sum()))
 
@@ -140,20 +136,14 @@ def _mass_beyond_draws(
 ) -> float:
     """The most that lines along one axis, through a few draws, find where no draw went."""
     points = draws.reshape(-1, draws.shape[2]).astype(float)
-    axes = np.eye(points.shape[1])
-    if whitening.axes is not None:
-        axes = Law.of(whitening).factor
+    axes = np.eye(points.shape[1]) if whitening.axes is None else Law.of(whitening).factor
     scans = (Scan.through(evaluate, anchor, axes, modes) for anchor in draws[:_ANCHORS, -1])
     mass = float(np.median([scan.mass_beyond(points) for scan in scans], axis=0).max())
     return mass if mass > _NOTABLE_MASS else 0.0
 
 
 def _raised_near(
-    rng: np.random.Generator,
-    job: Job,
-    evaluate: Evaluator,
-    tuning: Tuning,
-    draws: HostArray,
+    rng: np.random.Generator, evaluate: Evaluator, tuning: Tuning, draws: HostArray
 ) -> float:
     """The share of points, a local step away from a draw, at which the density raises."""
     if not evaluate.density.value.code.may_raise:
@@ -162,6 +152,6 @@ def _raised_near(
     steps = np.sqrt(2 * tuning.step_size) * rng.normal(size=points.shape)
     if tuning.preconditioner is not None:
         steps = steps @ np.asarray(tuning.preconditioner[0]).T
-    before = job.host.num_raised
+    before = evaluate.host.num_raised
     evaluate(points + steps)
-    return (job.host.num_raised - before) / _NEIGHBOURS
+    return (evaluate.host.num_raised - before) / _NEIGHBOURS

@@ -48,7 +48,8 @@ def check(
     except ValueError as error:
         raise ValueError(f"positions must have leading axes (chain, draw): {error}") from error
     # A few long chains are checked as many stretches.
-    if len(shape) < 2 or not all(shape) or shape[1] // _pieces(shape[0]) < _FEWEST_DRAWS:
+    pieces = -(-_FEWEST_CHAINS // shape[0]) if len(shape) == 2 and all(shape) else 0
+    if not pieces or (length := shape[1] // pieces) < _FEWEST_DRAWS:
         raise ValueError(
             f"positions must have leading axes (chain, draw), with at least {_FEWEST_DRAWS} draws "
             f"a chain and {_FEWEST_CHAINS * _FEWEST_DRAWS} in all; got {shape}"
@@ -64,24 +65,17 @@ def check(
     job = Job.of(logdensity_fn, space.unflatten(seeds[0]), resolve(options), space=space)
     with sparing_blas(space.dim):
         evaluate = job.evaluator()
-        values = evaluate(coordinates)[0].astype(space.dtype)
+        values = evaluate.values(coordinates).astype(space.dtype)
         for row in np.flatnonzero(np.isneginf(values)):
             raise ValueError(f"positions{list(divmod(int(row), shape[1]))} has zero density")
         kept = Step(coordinates.reshape(flat.shape), values.reshape(shape))
-        length = shape[1] // (pieces := _pieces(shape[0]))
-        survey = Step(
-            *(x[:, : pieces * length].reshape(-1, length, *x.shape[2:]) for x in kept[:2])
-        )
+        stretches = (x[:, : pieces * length].reshape(-1, length, *x.shape[2:]) for x in kept[:2])
+        survey = Step(*stretches)
         run = frozen_run(host_key(key, 1), job, parameters)
         on_host, names = HostFlow.of(run.state.model, job), space.coordinate_names
         notes = disagreement(numpy_rng(key, 2), on_host, evaluate, survey, names)
-        run = run.spending(evaluate.count)
         result = conclude(run, job, survey, kept, Deferred(lambda: parameters))
     for message in (messages := result.warnings + notes):
         warnings.warn(message, MFMWarning, stacklevel=3)
     samples = jax.device_put(positions)
     return replace(result, samples=samples, _positions=samples, warnings=messages)
-
-
-def _pieces(num_chains: int) -> int:
-    return -(-_FEWEST_CHAINS // num_chains)

@@ -24,16 +24,8 @@ _ULPS, _CANCELLED = 16, 100  # a sum in another order differs so much; its terms
 
 # The options that change the draws and have a value that can be written down.
 _PLAIN_OPTIONS = (
-    "preset",
-    "num_chains",
-    "num_local_steps",
-    "step_size",
-    "target_ess",
-    "whitening",
-    "mixture",
-    "field_width",
-    "divergence",
-    "gradient",
+    *("preset", "num_chains", "num_local_steps", "step_size", "target_ess"),
+    *("whitening", "mixture", "field_width", "divergence", "gradient"),
 )
 _OBJECT_OPTIONS = ("field", "path", "solver", "base", "local_kernel", "flow_kernel")
 _DEFAULT_FIELDS = "closed_form", "steered"  # up to format version 3, and since
@@ -44,12 +36,10 @@ def resume_meter(path: Any, meter: Meter) -> None:
     if isinstance(path, str | os.PathLike) and Path(path).is_file():
         content, arrays = archive.read(Path(path), "checkpoint")
         meter.is_thrifty = content.get("is_thrifty", False)
-        if "counts.metered" in arrays:
-            meter.is_on = True
-            meter.evaluations, meter.gradients = arrays["counts.metered"].tolist()
-        else:
-            meter.evaluations = int(arrays.get("counts.evaluations", 0))
-            meter.gradients = meter.evaluations - int(arrays.get("counts.without_gradient", 0))
+        meter.is_strict |= content.get("is_strict", False)
+        arrays = migrated(arrays, content["version"])
+        meter.evaluations = int(arrays["counts.evaluations"])
+        meter.gradients = int(arrays.get("counts.gradients", meter.evaluations))
 
 
 class Checkpoint:
@@ -67,7 +57,7 @@ class Checkpoint:
         self.saved: Run | None = None
         self.saved_count = job.meter.evaluations
         self.witnesses: tuple[np.ndarray, np.ndarray] | None = None
-        if job.meter.is_on and not self.path.exists():
+        if job.meter.is_strict and not self.path.exists():
             # Now, since the budget may be spent, or the density failing, when it is time to save.
             noise = numpy_rng(key, 2).normal(size=(_WITNESSES, job.space.dim))
             points = job.starts[0] + _WITNESS_SPREAD * noise
@@ -82,7 +72,7 @@ class Checkpoint:
             restored = from_arrays(migrated(arrays, content["version"]), self.job)
         except OtherShapes:
             raise self._mismatch("was made with another optimizer or field") from None
-        if self.job.meter.is_on:
+        if self.job.meter.is_strict:
             self.witnesses = arrays["witnesses"], arrays["witness_values"]
         steps: list[Step] = []
         for part in content["draws"]:
@@ -97,15 +87,13 @@ class Checkpoint:
         if phase != self.phase or time.monotonic() > self.due:
             started, self.phase = time.monotonic(), phase
             self.save(run)
-            self.due = started + max(
-                _SECONDS_BETWEEN_SAVES, _SAVING_RATIO * (time.monotonic() - started)
-            )
+            pause = _SAVING_RATIO * (time.monotonic() - started)
+            self.due = started + max(_SECONDS_BETWEEN_SAVES, pause)
 
     def save(self, run: Run) -> None:
         meter = self.job.meter
-        if (
-            run is self.saved and meter.evaluations == self.saved_count
-        ) or jax.process_index() != 0:
+        has_spent = meter.is_strict and meter.evaluations != self.saved_count
+        if (run is self.saved and not has_spent) or jax.process_index() != 0:
             return
         arrays = to_arrays(run.warmup, self.job)
         wide = whole_ensemble_steps(run.steps)
@@ -117,16 +105,14 @@ class Checkpoint:
         points = np.asarray(run.warmup.state.chains.position)[:_WITNESSES]
         witnesses = self.witnesses or (points, self._witness_values(points))
         arrays["witnesses"], arrays["witness_values"] = witnesses
-        content: dict[str, Any] = {"call": self.call, "draws": list(parts)}
-        if meter.is_on:
-            arrays["counts.metered"] = np.array([meter.evaluations, meter.gradients])
-            content["is_thrifty"] = meter.is_thrifty
+        spending = {"is_thrifty": meter.is_thrifty, "is_strict": meter.is_strict}
+        content = {"call": self.call, "draws": list(parts), **spending}
         archive.write(self.path, "checkpoint", content, arrays)
         self.saved, self.saved_count = run, meter.evaluations
 
     def _witness_values(self, points: np.ndarray) -> np.ndarray:
         # On this process alone: the others do not know when it saves.
-        return self.job.without_mesh().evaluator()(points)[0]
+        return self.job.without_mesh().inspector().values(points)
 
     def _check_same_call(self, content: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         stored = content["call"]

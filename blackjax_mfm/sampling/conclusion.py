@@ -27,16 +27,11 @@ def conclude(
 ) -> Result:
     """The checks see the `survey`, which is of the whole ensemble; the user gets what is `kept`."""
     measurements, modes = checks(warmup, job, survey)
-    modes, evaluate = modes.select(modes.is_heavy).astype(float), job.evaluator()
-    ways = ways_between(modes, evaluate)
+    modes = modes.select(modes.is_heavy).astype(float)
+    ways = ways_between(modes, job.evaluator())
     measurements = measurements._replace(
-        logdensity_evaluations=measurements.logdensity_evaluations + evaluate.count,
-        gradient_evaluations=measurements.gradient_evaluations + evaluate.count,
+        logdensity_evaluations=job.meter.evaluations, gradient_evaluations=job.meter.gradients
     )
-    if (meter := job.meter).is_on:
-        measurements = measurements._replace(
-            logdensity_evaluations=meter.evaluations, gradient_evaluations=meter.gradients
-        )
     stats = {name: values for name, values in kept._asdict().items() if values is not None}
     coordinates, space = stats.pop("coordinates"), job.space
     flat, log_dets = constrain_all(space, coordinates)

@@ -12,7 +12,6 @@ from blackjax_mfm.adaptation import (
     Warmup,
     flow_moves,
     is_light,
-    ladder_evaluations,
     light_step,
     local_moves,
     move_by_ladder,
@@ -37,7 +36,7 @@ class Step(NamedTuple):
 
 
 class Run(NamedTuple):
-    """A call of `sample` in progress. Once `warmup` is done, only its chains and count move."""
+    """A call of `sample` in progress. Once `warmup` is done, only its chains move."""
 
     warmup: Warmup
     steps: tuple[Step, ...] = ()
@@ -57,7 +56,7 @@ def draw(run: Run, job: Job) -> Run:
     if is_light(state, job):
         chains, info, rates = light_step(key, index, state, job)
         step = Step._make(map(np.asarray, (*chains[:2], *info[:2], rates, info.failed_solves)))
-        warmup = warmup.spending(len(rates), chains=chains)
+        warmup = warmup.with_state(chains=chains)
     else:
         warmup, step = full_step(key, warmup._replace(state=state), job)
     return Run(warmup, (*run.steps, step))
@@ -66,13 +65,11 @@ def draw(run: Run, job: Job) -> Run:
 def full_step(key: Key, warmup: Warmup, job: Job) -> tuple[Warmup, Step]:
     """Local moves, any tempered move, and a flow move."""
     chains, local = local_moves(warmup.state, turn := Turn(key, job, job.eager))
-    state, spent = replace(warmup.state, chains=chains), local.gradient_evaluations.sum()
-    if uses_ladder(state):
-        state, spent = move_by_ladder(state, turn), spent + ladder_evaluations(state)
-    chains, info = flow_moves(state, turn)
+    state = replace(warmup.state, chains=chains)
+    chains, info = flow_moves(move_by_ladder(state, turn) if uses_ladder(state) else state, turn)
     outcome = (info.acceptance_rate, info.is_accepted, local.acceptance_rate, info.failed_solves)
     step = Step._make(map(np.asarray, (chains.position, chains.logdensity, *outcome)))
-    return warmup.spending(spent + len(step.logdensity), chains=chains), step
+    return warmup.with_state(chains=chains), step
 
 
 def stack(steps: tuple[Step, ...], num_chains: int | None = None) -> Step:

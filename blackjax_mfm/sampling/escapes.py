@@ -14,22 +14,22 @@ _ESCAPED = 0.5  # share of a mode's copies
 
 def count_trapping(
     warmup: Warmup, job: Job, flow: HostFlow, centres: HostArray, limit: float
-) -> tuple[int, int]:
-    """How many of `centres` keep a chain at log weights above `limit`; and the evaluations spent.
+) -> int:
+    """How many of `centres` keep a chain at log weights above `limit`.
 
     The moves are reversible, so where chains soon leave a mode, they also enter it often enough to
     give it its weight. Of many, it tries some at even ranks, from the least covered on.
     """
     size, evaluate = job.ensemble_size, job.evaluator()
     if is_light(warmup.state, job):
-        return len(centres), 0
-    ranked = centres[np.argsort(flow.log_probs(centres) - evaluate(centres)[0])]
+        return len(centres)
+    ranked = centres[np.argsort(flow.log_probs(centres) - evaluate.values(centres))]
     tried = ranked[:: -(-len(ranked) * _FEWEST_COPIES // size)]
     owners, has_escaped = np.arange(size) % len(tried), np.zeros(size, bool)
     starts = (x.astype(job.space.dtype) for x in (tried[owners], *evaluate(tried[owners])))
-    trial = warmup.spending(evaluate.count, chains=MALAState(*starts))
+    trial = warmup.with_state(chains=MALAState(*starts))
     for index in range(_MOVES):
         trial, step = full_step(host_key(warmup.key, 10, index), trial, job)
         has_escaped |= step.logdensity - flow.log_probs(step.coordinates) < limit
     share = np.mean(np.bincount(owners, has_escaped) / np.bincount(owners) < _ESCAPED)
-    return int(np.ceil(share * len(centres))), int(trial.evaluations - warmup.evaluations)
+    return int(np.ceil(share * len(centres)))

@@ -26,7 +26,8 @@ class Goal:
         count = len(run.steps)
         if count >= max(self.most_samples, SURVEY_STEPS):
             return True
-        if self.min_ess is None or count < SURVEY_STEPS or not is_time_to_look(count):
+        pause = max(2 ** (count.bit_length() - 1) // _LOOKS_A_DOUBLING, 2)
+        if self.min_ess is None or count < SURVEY_STEPS or count % pause:
             return False
         return self.look(run) >= _MARGIN * self.min_ess
 
@@ -43,10 +44,6 @@ class Goal:
         sizes = [effective_size(_normal_scores(x)) for x in np.moveaxis(draws, 2, 0)]
         self.effective_draws = min(sizes + [effective_size(labels == mode) for mode in modes])
         return self.effective_draws
-
-
-def is_time_to_look(count: int) -> bool:
-    return count % max(2 ** (count.bit_length() - 1) // _LOOKS_A_DOUBLING, 2) == 0
 
 
 def effective_size(values: HostArray) -> float:

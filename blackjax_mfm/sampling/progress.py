@@ -43,8 +43,7 @@ class Progress:
             rates = state.info.local_acceptance_rate, state.info.flow_acceptance_rate
         figures |= {"local accept": rates[0], "flow accept": rates[1]}
         text = ", ".join(f"{name} {x:.3g}" for name, x in figures.items() if np.isfinite(x))
-        spent = self.meter.evaluations if self.meter.is_on else int(run.warmup.evaluations)
-        totals = f"{spent:,} evaluations"
+        totals = f"{self.meter.evaluations:,} evaluations"
         if np.isfinite(self.goal.effective_draws):
             totals += f", {self.goal.effective_draws:,.0f} effective draws"
         self.bar.set_postfix_str(f"{totals}, {text}", refresh=False)

@@ -98,10 +98,7 @@ class Result:
             groups["log_likelihood"] = self._log_likelihood()
         names = self._flat[0].leaf_names
         posterior = dict(zip(names, map(np.asarray, jax.tree.leaves(self.samples)), strict=True))
-        attributes = {
-            "log_evidence": self.log_evidence,
-            "log_evidence_error": self.log_evidence_error,
-        }
+        attributes = {name: getattr(self, name) for name in ("log_evidence", "log_evidence_error")}
         return to_arviz(posterior, self.sample_stats, attributes, groups, **self._labels)
 
     def __repr__(self) -> str:

@@ -17,6 +17,7 @@ from blackjax_mfm.flows import Mixture
 
 Arrays = dict[str, HostArray]
 
+_OF_THE_STATE = "chains", "tuning", "base", "modes", "seed"
 # Up to version 3, names were paths in the state of adaptation. The first match applies.
 _OLD_NAMES = {
     "state.model.network.weights": "flow.network",
@@ -53,23 +54,21 @@ def from_arrays(arrays: Arrays, job: Job) -> Warmup:
         base = GaussianBase(unit[0], unit, unit[0] < 0) if "base.mean" in arrays else None
         state = replace(state, base=base)
     if bounds := job.space.periodic_bounds:
-        state = replace(
-            state, space=replace(job.space, bounds=replace(bounds, cuts=arrays["cuts"]))
-        )
+        bounds = replace(bounds, cuts=arrays["cuts"])
+        state = replace(state, space=replace(job.space, bounds=bounds))
     model = _model(state.model, arrays, "flow")
     run = Warmup.of(state.seed, replace(state, model=model))
     paid = _filled(_paid_for(run, job), arrays)
     counts, progress = paid["counts"], paid["progress"]
     job.host.num_raised = int(counts["raised_points"])
-    job.host.num_without_gradient = int(counts["without_gradient"])
     state = replace(
         run.state,
-        **{name: paid[name] for name in ("chains", "tuning", "base", "modes", "seed")},
+        **{name: paid[name] for name in _OF_THE_STATE},
         **{name: progress[name] for name in ("temperature", "phase")},
         num_steps=counts["steps"],
         trainer=new_trainer(model, job.options),
     )
-    run = Warmup(state, paid["key"], paid["history"], counts["evaluations"], model)._replace(
+    run = Warmup(state, paid["key"], paid["history"], model)._replace(
         training_steps=counts["training_steps"],
         num_looks=counts["looks"],
         **{name: progress[name] for name in ("reached_temperature", "is_done")},
@@ -77,14 +76,13 @@ def from_arrays(arrays: Arrays, job: Job) -> Warmup:
     if "work.stalls" not in arrays:
         return run if run.is_done else with_scales_of_chains(run, job)
     work = _filled(_work(run), arrays, "work", exact="optimizer")
-    optimizer = jax.tree.unflatten(
-        jax.tree.structure(state.trainer.optimizer_state), work["optimizer"]
-    )
+    structure = jax.tree.structure(state.trainer.optimizer_state)
+    optimizer = jax.tree.unflatten(structure, work["optimizer"])
     trainer = work["trainer"]._replace(optimizer_state=optimizer)
     return run._replace(
         best_model=_model(model, arrays, "work.best_flow"),
         **{name: work[name] for name in ("best_spread", "stalls")},
-    ).spending(0, trainer=trainer, **{n: work[n] for n in ("scales", "buffer", "steady_rounds")})
+    ).with_state(trainer=trainer, **{n: work[n] for n in ("scales", "buffer", "steady_rounds")})
 
 
 def migrated(arrays: Arrays, version: int) -> Arrays:
@@ -103,17 +101,14 @@ def migrated(arrays: Arrays, version: int) -> Arrays:
         if renamed.get("flow.uses_marginals") and field != "axes":
             renamed[f"flow.mixture.{field}"] = renamed[f"marginals.{field}"]
         elif size and padded is not None:
-            renamed[f"flow.mixture.{field}"] = (
-                padded[:size, None] if padded.ndim == 1 else padded[:size]
-            )
+            rows = padded[:size]
+            renamed[f"flow.mixture.{field}"] = rows[:, None] if rows.ndim == 1 else rows
     return renamed
 
 
 def _paid_for(run: Warmup, job: Job) -> dict[str, Any]:
     state = run.state
-    return {
-        name: getattr(state, name) for name in ("chains", "tuning", "base", "modes", "seed")
-    } | {
+    return {name: getattr(state, name) for name in _OF_THE_STATE} | {
         "flow": _flow(state.model),
         "cuts": state.space.bounds and state.space.bounds.cuts,
         "key": run.key,
@@ -121,9 +116,9 @@ def _paid_for(run: Warmup, job: Job) -> dict[str, Any]:
         "counts": {
             "steps": state.num_steps,
             "training_steps": run.training_steps,
-            "evaluations": run.evaluations,
+            "evaluations": job.meter.evaluations,
             "raised_points": job.host.num_raised,
-            "without_gradient": job.host.num_without_gradient,
+            "gradients": job.meter.gradients,
             "looks": run.num_looks,
         },
         "progress": {

@@ -32,7 +32,7 @@ def ways_between(modes: Modes, evaluate: Evaluator) -> Ways:
     ends = heaviest[np.array(sorted(pairs))]
     starts, stops = modes.centres[ends.T][:, :, None]
     points = starts + _ALONG[:, None] * (stops - starts)
-    return Ways(ends, evaluate(points.reshape(-1, points.shape[2]))[0].reshape(len(ends), -1))
+    return Ways(ends, evaluate.values(points.reshape(-1, points.shape[2])).reshape(len(ends), -1))
 
 
 def owners_of(modes: Modes, coordinates: HostArray) -> Int[np.ndarray, "chain draw"]:

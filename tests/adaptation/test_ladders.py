@@ -80,8 +80,8 @@ def test_a_mode_counts_as_left_out_only_if_chains_cannot_leave_it(job, run):
     run = run._replace(state=run.state.tuning_with(num_temperatures=32, lowest_temperature=1))
     peak = np.ones((1, 6))
     log_weight = float(job.evaluator()(peak)[0][0] - flow.log_probs(peak)[0])
-    assert count_trapping(run, job, flow, peak, log_weight - 1)[0] == 0
-    assert count_trapping(run, job, flow, peak, log_weight - 100)[0] == 1
+    assert count_trapping(run, job, flow, peak, log_weight - 1) == 0
+    assert count_trapping(run, job, flow, peak, log_weight - 100) == 1
 
 
 def test_a_mixture_of_hundreds_of_components_is_not_trained():
@@ -89,7 +89,7 @@ def test_a_mixture_of_hundreds_of_components_is_not_trained():
     run = Warmup.of(host_key(KEY), blank_with_base(job))
     for size, trains in ((8, True), (500, False)):
         law = Mixture.of(np.full(2, 0.5), np.eye(2, 15), np.stack([np.eye(15)] * 2))
-        poor = run.spending(0, model=run.state.model.with_mixture(law, size))
+        poor = run.with_state(model=run.state.model.with_mixture(law, size))
         assert (reviews._affordable_updates(poor, job) >= reviews._FEWEST_UPDATES) == trains
 
 
