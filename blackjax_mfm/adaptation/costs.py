@@ -32,7 +32,9 @@ def density_cost(density: FlatDensity) -> float:
 
 def allowance(law: Mixture) -> float:
     """Multiplies a budget. Each marginal has wells to weigh, so more of them take more work."""
-    return max(law.means.shape[1] / _BUDGETED_MARGINALS, 1) if law.is_marginals else 1
+    return (
+        max(law.means.shape[1] / law.num_groups / _BUDGETED_MARGINALS, 1) if law.is_marginals else 1
+    )
 
 
 def affordable_redraws(budget: float, flow: Flow, density: FlatDensity) -> int:

@@ -67,7 +67,7 @@ def fitted_flow(model: Model, scouting: float = 0) -> Flow:
     Among a hundred wells, tempering leaves some without a chain, and the fit then lacks them.
     """
     law = model.fitted_mixture()
-    if law.is_marginals:
+    if law.is_marginals and law.num_groups == 1:
         zeros = np.zeros((len(_SCOUT_SCALES), law.means.shape[1]))
         log_weights = zeros + np.log(max(scouting, 1e-30))
         scouts = Mixture(log_weights, zeros, zeros + np.log(_SCOUT_SCALES)[:, None])

@@ -18,9 +18,11 @@ from blackjax_mfm.adaptation.tempering import heat
 from blackjax_mfm.base import HostArray, Key, host_key, numpy_rng
 from blackjax_mfm.exploration import (
     GaussianBase,
+    Groups,
     Modes,
     Product,
     Search,
+    find_groups,
     find_product,
     independent_axes,
     square_factor,
@@ -29,6 +31,7 @@ from blackjax_mfm.exploration import (
 from blackjax_mfm.fitting import (
     NUM_STEP_FACTORS,
     Scales,
+    fit_groups,
     mixture_capacity,
     standard_marginals,
     with_least_cuts,
@@ -66,17 +69,18 @@ def from_exploration(key: Key, job: Job) -> State:
     search = Search(rng, evaluate := job.evaluator(), job.starts, job.draw_prior)
     modes, product = search.glance(), Product()
     may_turn = job.options.whitening == "auto" and job.space.dim > 1
+    ensembles = np.clip(min(FIT_POINTS, _MOST_VALUES // job.space.dim) // size, 1, _SKIPPED_STEPS)
+    wanted = int(ensembles) * size * (job.space.dim > 1 and not job.chosen_base)
     if job.space.dim > 1:
-        ensembles = np.clip(
-            min(FIT_POINTS, _MOST_VALUES // job.space.dim) // size, 1, _SKIPPED_STEPS
-        )
-        wanted = int(ensembles) * size * (not job.chosen_base)
         product = find_product(rng, evaluate, modes.select(modes.is_heavy), may_turn, wanted)
     if product.draws is None:
         modes = search.finish()
+        heavy = modes.select(modes.is_heavy)
+        may_group = wanted and job.options.mixture and job.options.whitening in ("auto", "diagonal")
+        if may_group and (groups := find_groups(numpy_rng(key, 1), evaluate, heavy)):
+            return _in_groups(host_key(key, 2), job, modes, groups, groups.draw(rng, wanted))
         if may_turn and product.axes is None and not modes.complete:
             # Only marginals hold so many modes, so axes that are merely better will do.
-            heavy = modes.select(modes.is_heavy)
             product = Product(independent_axes(rng, evaluate, heavy, is_rough=True))
 
     state = blank_with_base(job, host_key(key, 2), modes.main().size * bool(modes.complete))
@@ -84,9 +88,21 @@ def from_exploration(key: Key, job: Job) -> State:
     if product.axes is not None:
         state = replace(state, model=state.model.along(product.axes))
     if product.draws is not None:
+        # Marginals that are in use get the first try, which saves fitting a mixture.
+        state = replace(state, model=state.model.with_mixture(standard_marginals(job.space.dim)))
         return _at_target(_placed(state, product.draws, modes.heaviest[1]), evaluate)
     state, positions, factor = _with_base(rng, state, job, *search.cover(modes))
     return _placed(state, _pull_inside(evaluate, positions, modes.heaviest[0]), factor)
+
+
+def _in_groups(key: Key, job: Job, modes: Modes, groups: Groups, draws: HostArray) -> State:
+    if job.options.field == "steered":  # which has no form for groups, so any network is added
+        job = replace(job, options=replace(job.options, field="closed_form"))
+    state = blank_with_base(job, key)
+    law = fit_groups(state.model.whitening, groups.weights, *groups.lines())
+    model = replace(state.model, whitening=law.whitening).with_mixture(law.mixture)
+    state = replace(state, model=model, modes=modes.astype(job.space.dtype))
+    return _at_target(_placed(state, draws, modes.heaviest[1]), job.evaluator())
 
 
 def _with_cuts(rng: np.random.Generator, job: Job) -> Job:
@@ -188,8 +204,6 @@ def _at_target(state: State, evaluate: Evaluator) -> State:
     return replace(
         state,
         chains=MALAState(draws[:size], values[:size], scores[:size]),
-        # Marginals that are in use get the first try, which saves fitting a mixture.
-        model=state.model.with_mixture(standard_marginals(draws.shape[1])),
         buffer=Buffer._make([*filled, np.int32(_SKIPPED_STEPS)]),
         temperature=np.ones((), draws.dtype),
     )

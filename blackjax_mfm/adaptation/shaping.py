@@ -88,6 +88,7 @@ def _refit(state: State, options: Options) -> State:
     steady &= fit.frontier < _STEADY_FRONTIER + _FRONTIER_NOISE * poorness or not model.has_field
     rounds = state.steady_rounds + steady
     close = not is_first and fit.misfit < CLOSE_FIT and fit.gain < _CLOSING_GAIN
+    close |= not is_first and fit.law.mixture.num_groups > 1  # groups are never refitted
     is_fair = fit.misfit < _FAIR_FIT and fit.gain < _CLOSING_GAIN / 2
     close |= is_fair and fit.frontier < _STEADY_FRONTIER
     done = close or rounds >= _STEADY_ROUNDS or pushes > _MAX_ROUNDS * ROUND

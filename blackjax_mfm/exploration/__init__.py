@@ -1,6 +1,7 @@
 """An evaluator goes in; the modes, and a base that covers them, come out."""
 
 from blackjax_mfm.exploration.cover import GaussianBase, square_factor
+from blackjax_mfm.exploration.groups import Groups, find_groups
 from blackjax_mfm.exploration.independence import Product, find_product, independent_axes
 from blackjax_mfm.exploration.lines import Scan
 from blackjax_mfm.exploration.modes import Modes

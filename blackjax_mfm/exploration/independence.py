@@ -36,7 +36,7 @@ def find_product(
     centre, factor = modes.heaviest
     oblique = independent_axes(rng, evaluate, modes) if may_turn else None
     axes = np.diag(np.linalg.norm(factor, axis=1)) if oblique is None else oblique
-    if not num_draws or not _dependence(rng, evaluate, modes, axes) < 1 / _GAIN:
+    if not num_draws or not is_product(rng, evaluate, modes, axes):
         return Product(oblique)
     scan = Scan.through(evaluate, centre, axes, modes)
     if scan.fewest_modes <= len(modes.centres):
@@ -72,6 +72,12 @@ def independent_axes(
     found, *usual = (_dependence(rng, evaluate, modes, frame) for frame in frames)
     gain, least = _ROUGH if is_rough else (_GAIN, _NEGLIGIBLE)
     return axes if min(usual) > max(gain * found, least) else None
+
+
+def is_product(
+    rng: np.random.Generator, evaluate: Evaluator, modes: Modes, axes: HostArray
+) -> bool:
+    return _dependence(rng, evaluate, modes, axes) < 1 / _GAIN
 
 
 def _curvatures(evaluate: Evaluator, sites: HostArray, factor: HostArray) -> HostArray:

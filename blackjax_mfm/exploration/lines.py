@@ -53,18 +53,33 @@ class Scan(NamedTuple):
         is_valley = np.minimum(left, right) > 2 * self.densities + 1e-4 * left[:, -1:]
         return 2 ** int(is_valley.any(axis=1).sum())
 
+    def draw(self, rng: np.random.Generator, count: int) -> HostArray:
+        """From the product of the lines."""
+        lines = np.arange(len(self.axes))
+        cells = np.stack([rng.choice(len(p), count, p=p) for p in self.masses], 1)
+        offsets = rng.uniform(self.edges[lines, cells], self.edges[lines, cells + 1])
+        return self.anchor + offsets @ self.axes.T
+
+    def weigh(
+        self, rng: np.random.Generator, evaluate: Evaluator, count: int
+    ) -> tuple[HostArray, HostArray] | None:
+        """Draws and their log weights; `None` if the product is far from the target."""
+        points = self.draw(rng, count)
+        log_weights = evaluate.values(points) - self.log_prob(points)
+        return (points, log_weights) if effective_fraction(log_weights) > _LEAST_ESS else None
+
+    def leaves_out(self, modes: Modes, log_mass: float) -> HostArray:
+        """The modes that lie off all the lines, which no draw could show."""
+        return modes.heights - self.log_prob(modes.centres) - log_mass > _MOST_EXCESS
+
     def target_draws(
         self, rng: np.random.Generator, evaluate: Evaluator, modes: Modes, count: int
     ) -> HostArray | None:
         """Resampled draws of the product of the lines; `None` if that is far from the target."""
-        lines = np.arange(len(self.axes))
-        cells = np.stack([rng.choice(len(p), _CANDIDATES * count, p=p) for p in self.masses], 1)
-        offsets = rng.uniform(self.edges[lines, cells], self.edges[lines, cells + 1])
-        points = self.anchor + offsets @ self.axes.T
-        log_weights = evaluate.values(points) - self._log_prob(points)
-        # The draws cannot show a mode that lies off all the lines.
-        excess = (modes.heights - self._log_prob(modes.centres)).max() - np.median(log_weights)
-        if not (effective_fraction(log_weights) > _LEAST_ESS and excess < _MOST_EXCESS):
+        if (weighed := self.weigh(rng, evaluate, _CANDIDATES * count)) is None:
+            return None
+        points, log_weights = weighed
+        if self.leaves_out(modes, np.median(log_weights)).any():
             return None
         return points[np.argsort(-log_weights - rng.gumbel(size=len(points)))[:count]]
 
@@ -77,9 +92,10 @@ class Scan(NamedTuple):
     def _offsets(self, points: HostArray) -> Float[np.ndarray, "dim points"]:
         return np.linalg.solve(self.axes, (points - self.anchor).T)
 
-    def _log_prob(self, points: HostArray) -> HostArray:
+    def log_prob(self, points: HostArray) -> HostArray:
         lines = zip(self.edges[:, 1:-1], self.densities, self._offsets(points), strict=True)
-        return np.log([row[np.searchsorted(edges, x)] for edges, row, x in lines]).sum(axis=0)
+        logs = np.log([row[np.searchsorted(edges, x)] for edges, row, x in lines])
+        return logs.sum(axis=0) - np.linalg.slogdet(self.axes)[1]
 
 
 def _line(

@@ -2,6 +2,7 @@
 
 from blackjax_mfm.fitting.cuts import with_least_cuts
 from blackjax_mfm.fitting.draws import Draws
+from blackjax_mfm.fitting.groups import fit_groups
 from blackjax_mfm.fitting.hierarchy import NONCENTRING_MAX_DIM
 from blackjax_mfm.fitting.law import Law
 from blackjax_mfm.fitting.marginals import standard_marginals

@@ -41,7 +41,7 @@ def _marginals(weights: HostArray, means: HostArray, scales: HostArray) -> Mixtu
 def fit_marginals(draws: Draws, always: HostArray | bool = False) -> Mixture | None:
     """`None` if held-out chains find all as good as standard normal, but for those in `always`."""
     train, held = draws.split()
-    fitted = _maximum_likelihood(train.positions.T)
+    fitted = maximum_likelihood(*histograms(train.positions.T))
     gains = fitted.locate(draws.positions)[0].T + draws.positions**2 / 2
     gain, error = held.mean_and_error(gains[draws.is_held])
     # Too few held-out chains sit in a rare mode for its gain to be significant, however large.
@@ -108,14 +108,20 @@ def _backfit(
     return steps.clip(-1, 1)
 
 
-def _maximum_likelihood(columns: Float[np.ndarray, "dim points"]) -> Mixture:
-    masses, centres, blur = _histograms(columns)
+def maximum_likelihood(
+    masses: HostArray,
+    centres: HostArray,
+    blur: HostArray,
+    components: int = _COMPONENTS,
+    rounds: int = _EM_ROUNDS,
+) -> Mixture:
+    """By EM, on the counts, means and variances that `histograms` gives."""
     # Components start on runs of bins.
-    roots, size = masses**_START_POWER, _COMPONENTS - 1
+    roots, size = masses**_START_POWER, components - 1
     owners = (roots.cumsum(axis=1) - roots / 2) / roots.sum(axis=1, keepdims=True)
     shares = (owners * size).astype(int)[:, None] == np.c_[:size]
-    cover = min(_COVER, _COVERED_DRAWS / len(columns))
-    for _ in range(_EM_ROUNDS):
+    cover = min(_COVER, _COVERED_DRAWS / len(masses))
+    for _ in range(rounds):
         shares = (shares[:, :size] + 1e-12) * masses[:, None]
         counts = shares.sum(axis=2)
         means = (shares * centres[:, None]).sum(axis=2) / counts
@@ -129,15 +135,19 @@ def _maximum_likelihood(columns: Float[np.ndarray, "dim points"]) -> Mixture:
     return marginals
 
 
-def _histograms(columns: Float[np.ndarray, "dim points"]) -> tuple[HostArray, HostArray, HostArray]:
+def histograms(
+    columns: Float[np.ndarray, "dim points"], counts: HostArray | int = 1
+) -> tuple[HostArray, HostArray, HostArray]:
     """Bins widen in the tails, so that an outlier does not take the resolution of the rest."""
     squashed = np.arcsinh(columns)
     squashed -= squashed.min(axis=1, keepdims=True)
     bins = squashed * (_BINS - 0.5) / (squashed.max(axis=1, keepdims=True) + 1e-300)
     index = (bins.astype(int).clip(0, _BINS - 1) + _BINS * np.c_[: len(columns)]).ravel()
-    counts, sums, squares = (
-        np.bincount(index, (columns**power).ravel(), _BINS * len(columns)).reshape(-1, _BINS)
+    totals, sums, squares = (
+        np.bincount(index, (counts * columns**power).ravel(), _BINS * len(columns)).reshape(
+            -1, _BINS
+        )
         for power in range(3)
     )
-    means = sums / np.maximum(counts, 1)
-    return counts, means, np.maximum(squares / np.maximum(counts, 1) - means**2, 0)
+    means = sums / (totals + 1e-300)
+    return totals, means, np.maximum(squares / (totals + 1e-300) - means**2, 0)

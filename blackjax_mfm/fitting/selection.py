@@ -65,6 +65,10 @@ def refit_law(
     `capacity` components. `frame` is the guess for directions that the draws do not span. A
     target that `is_crowded` has more modes than any list holds.
     """
+    if old.mixture.num_groups > 1:
+        # It was read off the density, and draws could only add noise.
+        misfit = draws.misfit(old.log_prob(draws.positions))
+        return Fit(old, local_scales(old.white(draws), rotate=False), 0, 0, misfit)
     start = old if guess is None else _with_guess(old, guess)
 
     def whitened(layer: NonCentring | None) -> Law:

@@ -7,6 +7,7 @@ from blackjax_mfm.flows.closed_form_field import ClosedFormField
 from blackjax_mfm.flows.distances import squared_distances
 from blackjax_mfm.flows.divergence import Divergence, Dynamics, Field, SumOfFields, dynamics_of
 from blackjax_mfm.flows.flow import Flow, reference_log_prob
+from blackjax_mfm.flows.grouped_marginals import GroupedMarginals
 from blackjax_mfm.flows.mixture import Components, Mixture, chunks, in_chunks, pick
 from blackjax_mfm.flows.mixture_field import MixtureField
 from blackjax_mfm.flows.noncentring import NonCentring

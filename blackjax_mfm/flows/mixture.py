@@ -55,6 +55,10 @@ class Mixture(eqx.Module):
         return len(self.means)
 
     @property
+    def num_groups(self) -> int:
+        return 1
+
+    @property
     def num_blocks(self) -> int:
         return self.log_weights.shape[1]
 

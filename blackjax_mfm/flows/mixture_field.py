@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from blackjax_mfm.base import Scalar, Vector
 from blackjax_mfm.flows.divergence import Dynamics
+from blackjax_mfm.flows.grouped_marginals import GroupedMarginals
 from blackjax_mfm.flows.mixture import Mixture
 from blackjax_mfm.flows.paths import AbstractPath
 
@@ -24,6 +25,8 @@ class MixtureField(eqx.Module):
         return self.dynamics()(time, x)[0]
 
     def dynamics(self) -> Dynamics:
+        if isinstance(self.mixture, GroupedMarginals):
+            return self.mixture.dynamics(self.path)
         mixture, means, rotation = self.mixture, self.mixture.means, None
         if mixture.axes is not None:
             # The divergence below holds for orthonormal axes only.

@@ -125,42 +125,55 @@ class _InMixture:
 
 
 class _InMarginals:
-    """Redraws a run of white coordinates. Neighbours in a position tend to depend on each other."""
+    """Redraws a run of white coordinates. Neighbours in a position tend to depend on each other.
+
+    A walk keeps to the group that it entered, if there are several.
+    """
 
     def __init__(self, flow: Flow, mixture: Mixture) -> None:
         self.whitening = flow.whitening
+        self.group_log_weights = getattr(mixture, "group_log_weights", 0)
         heights = mixture.log_weights - mixture.log_scales - math.log(2 * math.pi) / 2
         totals = jnp.cumsum(jnp.exp(mixture.log_weights), axis=0)
         parts = heights, mixture.means, jnp.exp(-mixture.log_scales), totals / totals[-1]
-        self.table = jnp.stack(jnp.broadcast_arrays(*parts)).transpose(2, 0, 1)
+        table = jnp.stack(jnp.broadcast_arrays(*parts)).transpose(2, 0, 1)
+        self.table = table.reshape(mixture.num_groups, -1, *table.shape[1:])
 
     def enter(self, key: PRNGKeyArray, coordinates: Vector) -> Place:
         white, log_det = self.whitening.whiten(coordinates)
         log_probs = self._log_probs(self.table, white)
-        return Place(coordinates, log_probs.sum() + log_det, (white, log_probs))
+        logits = self.group_log_weights + log_probs.sum(axis=1)
+        group = jax.random.categorical(key, logits) if len(logits) > 1 else None
+        return Place(coordinates, self._total(log_probs) + log_det, (white, log_probs, group))
 
     def propose(self, key: PRNGKeyArray, place: Place, share: Scalar) -> Place:
-        dim = len(self.table)
+        dim, (*before, group) = self.table.shape[1], place.form
         size = min(_WINDOW, dim)
         uniforms = _uniforms(key, 2 * size + 2)
         start = (uniforms[0] * dim).astype(np.int32)
         length = 1 + uniforms[1] * 2 * jnp.maximum(share * dim - 0.5, 0.5)
-        table = self.table[(start + np.arange(size)) % dim]
+        tables = self.table[:, (start + np.arange(size)) % dim]
+        table = tables[0 if group is None else group]
         pick = jnp.sum(table[:, 3, :-1] < uniforms[2 : 2 + size, None], axis=1)
         mean, precision = jnp.take_along_axis(table[:, 1:3], pick[:, None, None], 2)[..., 0].T
         fresh = mean + _normals(uniforms[2 + size :]) / precision
         index = (np.arange(dim) - start) % dim
         is_fresh = index < jnp.minimum(jnp.floor(length), size)
         white, log_probs = (
-            jnp.where(is_fresh, new[index.clip(max=size - 1)], old)
-            for new, old in zip((fresh, self._log_probs(table, fresh)), place.form, strict=True)
+            jnp.where(is_fresh, new[..., index.clip(max=size - 1)], old)
+            for new, old in zip((fresh, self._log_probs(tables, fresh)), before, strict=True)
         )
         coordinates, log_det = self.whitening.colour(white)
-        return Place(coordinates, log_probs.sum() - log_det, (white, log_probs))
+        return Place(coordinates, self._total(log_probs) - log_det, (white, log_probs, group))
+
+    def _total(self, log_probs: Float[Array, "groups dim"]) -> Scalar:
+        logits = self.group_log_weights + log_probs.sum(axis=1)
+        return _log_total(logits) if len(logits) > 1 else logits[0]
 
     @staticmethod
-    def _log_probs(table: Float[Array, "rows 4 components"], white: Array) -> Array:
-        return _log_total(table[:, 0] - ((white[:, None] - table[:, 1]) * table[:, 2]) ** 2 / 2)
+    def _log_probs(tables: Float[Array, "groups rows 4 components"], white: Array) -> Array:
+        heights, means, precisions, _ = jnp.moveaxis(tables, 2, 0)
+        return _log_total(heights - ((white[:, None] - means) * precisions) ** 2 / 2)
 
 
 def _redrawn(

@@ -13,7 +13,7 @@ import numpy as np
 from blackjax_mfm.adaptation import Job, Model, Warmup, new_trainer, with_scales_of_chains
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.exploration import GaussianBase
-from blackjax_mfm.flows import Mixture
+from blackjax_mfm.flows import GroupedMarginals, Mixture
 
 Arrays = dict[str, HostArray]
 
@@ -157,6 +157,8 @@ def _model(model: Model, arrays: Arrays, prefix: str) -> Model:
     standard = Mixture.standard(len(model.whitening.mean))
     flow = _filled(_flow(model) | {"mixture": standard}, arrays, prefix, exact="network")
     mixture = replace(flow["mixture"], axes=arrays.get(f"{prefix}.mixture.axes"))
+    if (groups := arrays.get(f"{prefix}.mixture.group_log_weights")) is not None:
+        mixture = GroupedMarginals(*jax.tree.leaves(mixture), group_log_weights=groups)
     model = replace(model, **{name: flow[name] for name in ("whitening", "path", "solver_steps")})
     model = model.with_mixture(mixture, int(flow["capacity"]))
     return model.with_weights(flow["network"], np.bool_(flow["is_trained"]))
