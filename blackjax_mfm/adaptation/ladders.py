@@ -84,6 +84,12 @@ def _flow_of(law: Mixture, whitening: Whitening) -> Flow:
     return Flow(Space.of(np.asarray(whitening.mean)), whitening, fields, FixedSteps())
 
 
+def wants_ladder(state: State) -> Flag:
+    """While the network trains, the buffer's draws are used many times, and need renewing less."""
+    rests = Phase.TRAINING.is_current(state) & (state.num_steps % 2 == 1)
+    return uses_ladder(state) & ~rests
+
+
 def wants_flow_move(state: State) -> Flag:
     """While the network trains, a ladder makes its draws for less than two solves would."""
     return Phase.TEMPERING.is_past(state) & ~(Phase.TRAINING.is_current(state) & uses_ladder(state))
@@ -100,14 +106,11 @@ def is_due(run: Warmup) -> Flag:
     """After a refit, but not the first, which no flow move has tried yet."""
     state = run.state
     is_refitted = state.buffer.num_pushes % shaping.ROUND == shaping.FIRST_REFIT
-    if not is_refitted or run.training_steps or Phase.TRAINING.is_past(state):
-        return False
-    return _needs_ladder(state)
+    return is_refitted and not (run.training_steps or Phase.TRAINING.is_past(state))
 
 
-def _needs_ladder(state: State) -> Flag:
-    model = state.model.pruned()
-    limit = _STALLED_MIXTURE if model.mixture and not model.network else _STALLED
+def _needs_ladder(state: State, job: Job) -> Flag:
+    limit = _STALLED_MIXTURE if has_components(state, job) else _STALLED
     return uses_ladder(state) or flow_mixing(state) < limit
 
 
@@ -127,6 +130,10 @@ def has_shaped(run: Warmup) -> Flag:
 
 def end_shaping(run: Warmup, job: Job) -> Warmup:
     return run._replace(state=run.state.entering(Phase.TRAINING))
+
+
+def choose_if_stalled(run: Warmup, job: Job) -> Warmup:
+    return choose(run, job) if _needs_ladder(run.state, job) else run
 
 
 def choose(run: Warmup, job: Job, budget: float = _BUDGET, goal: float = _GOAL) -> Warmup:
@@ -167,7 +174,7 @@ def choose(run: Warmup, job: Job, budget: float = _BUDGET, goal: float = _GOAL) 
 def choose_for_draws(run: Warmup, job: Job) -> Warmup:
     """With the final flow, which may have outgrown the ladder, or may never have got going."""
     state = run.state
-    if not _needs_ladder(state):
+    if not _needs_ladder(state, job):
         return run
     whole = state.tuning_with(flow_step_size=1)
     info = flow_moves(whole, Turn(host_key(run.key, 9), job, job.eager))[1]

@@ -21,6 +21,7 @@ from blackjax_mfm.adaptation import (
     shaping,
     tempering,
     training,
+    warping,
 )
 from blackjax_mfm.adaptation.options import Options, Recipe, Stage, Training
 from blackjax_mfm.adaptation.state import Phase
@@ -38,7 +39,7 @@ _DEFAULT = Recipe(
         Stage(partial(tempering.heat, resample=True, reseed=True), when=tempering.is_unfinished),
         Stage(shaping.precondition, when=Phase.TEMPERING.is_current),
         Stage(partial(moves.move_locally, acceptance=0.6)),  # MALA's optimum is 0.574
-        Stage(ladders.move_by_ladder, when=ladders.uses_ladder),
+        Stage(ladders.move_by_ladder, when=ladders.wants_ladder),
         Stage(moves.move_by_flow, when=ladders.wants_flow_move),
         Stage(training.remember, when=training.has_draws_to_learn_from),
         Stage(training.train, when=Phase.TRAINING.is_current),
@@ -46,10 +47,11 @@ _DEFAULT = Recipe(
     ),
     reviews=(
         Stage(ladders.end_shaping, when=ladders.has_shaped),
-        Stage(second_look.explore_again, when=second_look.is_due),
+        Stage(second_look.explore_again, when=training.is_next),
+        Stage(warping.warp, when=training.is_next),
         Stage(reviews.rehearse_training, when=reviews.is_likely_to_train),
         Stage(reviews.fit_solver, when=reviews.has_new_field),
-        Stage(ladders.choose, when=ladders.is_due),
+        Stage(ladders.choose_if_stalled, when=ladders.is_due),
         Stage(reviews.review, when=reviews.is_due),
     ),
     closing=(

@@ -85,10 +85,7 @@ def review(run: Warmup, job: Job, may_stop: bool = True) -> Warmup:
     has_paid = spread < (_PAYING if has_network else _PAYING_AT_FIRST) * run.best_spread
     if has_paid or (spread < run.best_spread and has_network):
         run = run._replace(best_model=state.model, best_spread=spread)
-    # Once the budget is spent, training winds down through the lower rates.
-    updates = run.training_steps * job.options.recipe.training.updates_per_step
-    is_spent = run.training_steps >= _MOST_STEPS or updates > _affordable_updates(run, job)
-    stalls = run.stalls * (has_network or not has_paid) + (is_spent or not has_paid)
+    stalls = _stalls(run, job, has_paid, has_network)
     is_enough = ess > _ENOUGH_ESS
     if not run.training_steps:
         is_too_dear = _affordable_updates(run, job) < _FEWEST_UPDATES
@@ -100,6 +97,15 @@ def review(run: Warmup, job: Job, may_stop: bool = True) -> Warmup:
         rate = _RATES[min(stalls, len(_RATES) - 1)] if has_network else 1
         state = state.entering(Phase.FROZEN) if stops else state.at_rate(rate)
     return run._replace(state=state, stalls=stalls)
+
+
+def _stalls(run: Warmup, job: Job, has_paid: bool, has_network: bool) -> int:
+    """Reviews that did not pay. A spent budget leaves one more review, at the lowest rate."""
+    before = 0 if has_paid and not has_network else int(run.stalls)
+    updates = run.training_steps * job.options.recipe.training.updates_per_step
+    if run.training_steps >= _MOST_STEPS or updates > _affordable_updates(run, job):
+        return max(before + 1, len(_RATES) - 1)
+    return before + (not has_paid)
 
 
 def _affordable_updates(run: Warmup, job: Job) -> float:

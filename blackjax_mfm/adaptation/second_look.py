@@ -11,7 +11,7 @@ from blackjax_mfm.adaptation.job import Job
 from blackjax_mfm.adaptation.opening import blank_with_base
 from blackjax_mfm.adaptation.state import Phase, State, Warmup
 from blackjax_mfm.adaptation.tempering import reseed_modes
-from blackjax_mfm.base import Flag, HostArray, choose_rows, host_key, numpy_rng
+from blackjax_mfm.base import HostArray, choose_rows, host_key, numpy_rng
 from blackjax_mfm.diagnostics import bridge_estimate
 from blackjax_mfm.exploration import Modes, Search
 from blackjax_mfm.flows import reference_log_prob
@@ -22,10 +22,6 @@ _NOTABLE_MASS = 0.01  # outside the flow, which sends a run back to shaping
 _DRAWS = 1024  # of the modes, and of the flow, for one measurement
 _LEAST_EXCESS, _SPREADS = 3.0, 4  # nats, and spreads of the chains' log weights: both mean outside
 _PATIENCE = 1 / 3  # of that of the first search
-
-
-def is_due(run: Warmup) -> Flag:
-    return Phase.TRAINING.is_current(run.state) and not run.training_steps
 
 
 def explore_again(run: Warmup, job: Job) -> Warmup:

@@ -69,11 +69,15 @@ def reshaped(model: Model, draws: Draws, options: Options, *hints: Any) -> tuple
     return replace(model, whitening=fit.law.whitening, path=path).with_mixture(fit.law.mixture), fit
 
 
-def _refit(state: State, options: Options) -> State:
+def draws_to_fit(state: State) -> Draws:
     (size, dim), pushes = np.shape(state.chains.position), int(state.buffer.num_pushes)
     wanted = max(FIT_POINTS, _DRAWS_A_DIMENSION * dim) // size
     count = np.clip(wanted, _FEWEST_ENSEMBLES, max(pushes * 2 // 3, _EARLY_ENSEMBLES))
-    draws = state.buffer.latest(size, int(count))
+    return state.buffer.latest(size, int(count))
+
+
+def _refit(state: State, options: Options) -> State:
+    draws, dim, pushes = draws_to_fit(state), state.space.dim, int(state.buffer.num_pushes)
     latest = draws.select(slice(-max(_PRECONDITIONER_POINTS, 2 * dim), None))
     tuning, is_first = _preconditioned(state.tuning, latest), Phase.TEMPERING.is_current(state)
 

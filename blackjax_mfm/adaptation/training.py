@@ -8,12 +8,16 @@ from blackjax.mcmc.mala import MALAState
 
 from blackjax_mfm.adaptation.flow_matching import update
 from blackjax_mfm.adaptation.job import Turn
-from blackjax_mfm.adaptation.state import Buffer, Phase, State
+from blackjax_mfm.adaptation.state import Buffer, Phase, State, Warmup
 from blackjax_mfm.base import Flag
 
 
 def has_draws_to_learn_from(state: State) -> Flag:
     return (state.temperature == 1) & ~Phase.TRAINING.is_past(state)
+
+
+def is_next(run: Warmup) -> Flag:
+    return Phase.TRAINING.is_current(run.state) and not run.training_steps
 
 
 def remember(state: State, turn: Turn) -> State:

@@ -3,7 +3,7 @@
 from blackjax_mfm.fitting.cuts import with_least_cuts
 from blackjax_mfm.fitting.draws import Draws
 from blackjax_mfm.fitting.groups import fit_groups
-from blackjax_mfm.fitting.hierarchy import NONCENTRING_MAX_DIM
+from blackjax_mfm.fitting.hierarchy import NONCENTRING_MAX_DIM, behind
 from blackjax_mfm.fitting.law import Law
 from blackjax_mfm.fitting.marginals import standard_marginals
 from blackjax_mfm.fitting.mixture_growth import CLOSE_FIT, mixture_capacity
@@ -14,3 +14,4 @@ from blackjax_mfm.fitting.preconditioner import (
 )
 from blackjax_mfm.fitting.scales import Scales, clock, local_scales
 from blackjax_mfm.fitting.selection import Fit, refit_law
+from blackjax_mfm.fitting.warps import fit_warp

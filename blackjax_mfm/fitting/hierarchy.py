@@ -7,7 +7,7 @@ import numpy as np
 
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.fitting.draws import Draws
-from blackjax_mfm.flows import NonCentring
+from blackjax_mfm.flows import NonCentring, Warp
 
 NONCENTRING_MAX_DIM = 512  # the layer is dense, and needs several draws for each coordinate
 _LEAST_EFFECT = 0.2  # sd of the log scale that a parent must explain
@@ -127,12 +127,12 @@ def _misfit(stretch: float, regressions: list[_ScoreRegression]) -> float:
     return sum(regression.solve(stretch)[1] for regression in regressions)
 
 
-def uncentred(draws: Draws, layer: NonCentring | None) -> tuple[Draws, HostArray | float]:
+def behind(draws: Draws, layer: NonCentring | Warp | None) -> tuple[Draws, HostArray | float]:
     """The draws behind `layer`, and the log-determinant of getting there."""
     if layer is None:
         return draws, 0.0
-    positions, log_dets = layer.uncentre(draws.positions)
-    scores = None if draws.scores is None else layer.uncentre_score(draws.positions, draws.scores)
+    positions, log_dets = layer.inward(draws.positions)
+    scores = None if draws.scores is None else layer.inward_score(draws.positions, draws.scores)
     logdensities = None if draws.logdensities is None else draws.logdensities - log_dets
     return Draws(positions, draws.chains, scores, logdensities), log_dets
 

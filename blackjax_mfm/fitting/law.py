@@ -1,14 +1,14 @@
 """A flow's law without its network: a mixture behind a whitening."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.fitting.draws import Draws
-from blackjax_mfm.fitting.hierarchy import uncentred
-from blackjax_mfm.flows import Mixture, NonCentring, Whitening
+from blackjax_mfm.fitting.hierarchy import behind
+from blackjax_mfm.flows import Mixture, Whitening
 
 
 class Law(NamedTuple):
@@ -34,11 +34,11 @@ class Law(NamedTuple):
         return cls(whitening, mean, scale[:, None] * root, np.linalg.inv(root) / scale, mixture)
 
     @property
-    def layer(self) -> NonCentring | None:
-        return self.whitening.pruned().noncentring
+    def layer(self) -> Any:
+        return self.whitening.pruned().layer
 
     def white(self, draws: Draws) -> Draws:
-        return uncentred(draws, self.layer)[0].in_frame(self.mean, self.factor, self.inverse)
+        return behind(draws, self.layer)[0].in_frame(self.mean, self.factor, self.inverse)
 
     def white_points(self, positions: HostArray) -> HostArray:
         return self.white(Draws(positions, np.arange(len(positions)))).positions
@@ -46,9 +46,9 @@ class Law(NamedTuple):
     def points(self, white: HostArray) -> HostArray:
         """The inverse of `white_points`."""
         points = self.mean + white @ self.factor.T
-        return self.layer.centre(points)[0] if self.layer else points
+        return self.layer.outward(points)[0] if self.layer else points
 
     def log_prob(self, positions: HostArray) -> HostArray:
-        points, log_dets = self.layer.uncentre(positions) if self.layer else (positions, 0)
+        points, log_dets = self.layer.inward(positions) if self.layer else (positions, 0)
         log_probs = self.mixture.log_prob((points - self.mean) @ self.inverse.T)
         return log_probs + log_dets - np.linalg.slogdet(self.factor)[1]

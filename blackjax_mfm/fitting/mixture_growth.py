@@ -17,6 +17,7 @@ _EM_ROUNDS = 8
 _AFFORDABLE_VALUES = 320  # components times dimensions: as dear as the network
 _FEWEST, _MOST = 4, 64
 _COVERS = 8  # components, kept free for the chains that the rest leave out
+_OVERFITTED = 2  # times the misfit: in many dimensions a cover fits just the draws that made it
 _MOST_ENTRIES = 2**20  # in all the covariances
 _LARGE_VALUES = 2048  # in the means: with a few draws a component, more EM only fits noise
 
@@ -63,4 +64,5 @@ def fit_mixture(start: Mixture, draws: Draws, capacity: int) -> tuple[Mixture, f
         best = grown
     best, misfit = weighed(best)
     covered = with_strays_covered(best, draws, _COVERS, capacity)
-    return (best, misfit) if covered is best else weighed(covered)
+    covered, left = (best, misfit) if covered is best else weighed(covered)
+    return (covered, left) if left <= _OVERFITTED * misfit else (best, misfit)

@@ -10,7 +10,7 @@ import numpy as np
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.fitting.draws import Draws
 from blackjax_mfm.fitting.gaussian import fit_gaussian, matches_density
-from blackjax_mfm.fitting.hierarchy import fit_noncentring, uncentred
+from blackjax_mfm.fitting.hierarchy import behind, fit_noncentring
 from blackjax_mfm.fitting.law import Law
 from blackjax_mfm.fitting.marginals import fit_marginals, match_density
 from blackjax_mfm.fitting.mixture_growth import CLOSE_FIT, fit_mixture, is_large
@@ -144,7 +144,7 @@ def _or_unturned_marginals(
 def _whitened(
     old: Whitening, draws: Draws, kind: str, layer: NonCentring | None, frame: Any
 ) -> Law:
-    draws, dtype = uncentred(draws, layer)[0], old.mean.dtype
+    draws, dtype = behind(draws, layer)[0], old.mean.dtype
     positions = draws.positions
     if old.axes is not None:
         # Independent axes keep their directions.

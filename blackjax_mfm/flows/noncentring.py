@@ -33,18 +33,18 @@ class NonCentring(eqx.Module):
         zeros = np.zeros((dim, dim), dtype)
         return cls(zeros[0].astype(bool), zeros[0], zeros, zeros, zeros[0], zeros[0])
 
-    def centre(self, y: Any) -> tuple[Any, Any]:
+    def outward(self, y: Any) -> tuple[Any, Any]:
         """`x`, and the log-determinant of this map."""
         xp = namespace(self.origin, y)
         centre, log_scale, _, _ = self._conditionals(y)
         return centre + xp.exp(log_scale) * y, log_scale.sum(axis=-1)
 
-    def uncentre(self, x: Any) -> tuple[Any, Any]:
+    def inward(self, x: Any) -> tuple[Any, Any]:
         xp = namespace(self.origin, x)
         centre, log_scale, _, _ = self._conditionals(x)
         return (x - centre) * xp.exp(-log_scale), -log_scale.sum(axis=-1)
 
-    def uncentre_score(self, x: Any, score: Any) -> Any:
+    def inward_score(self, x: Any, score: Any) -> Any:
         """The score of `y`, Jacobian included, from that of `x`."""
         centre, log_scale, prior_share, pull = self._conditionals(x)
         by_prior_mean = prior_share * score * self.is_child

@@ -22,6 +22,7 @@ from blackjax_mfm.flows.score_field import ScoreField, WhiteDensity
 from blackjax_mfm.flows.solvers import AdaptiveSteps, FixedSteps
 from blackjax_mfm.flows.steered_field import SteeredField
 from blackjax_mfm.flows.steering import Steering
+from blackjax_mfm.flows.warp import Warp
 from blackjax_mfm.flows.whitening import Whitening
 from blackjax_mfm.problem import Bounds, Space
 
@@ -41,6 +42,7 @@ _CLASSES = (
     SteeredField,
     Steering,
     VariancePreserving,
+    Warp,
     WhiteDensity,
     Whitening,
 )

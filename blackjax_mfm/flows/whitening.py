@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from blackjax_mfm.base import Matrix, Scalar, Vector, namespace
 from blackjax_mfm.flows.noncentring import NonCentring
+from blackjax_mfm.flows.warp import Warp
 
 Map = Callable[[Vector], tuple[Vector, Scalar]]  # gives its log-determinant too
 
@@ -26,8 +27,8 @@ class Whitening(eqx.Module):
     The symmetric root keeps each white coordinate closest to its original, which the default
     field's per-coordinate units rely on. It is stored as its Cholesky factor, so that any
     values make a consistent bijection. Where the target is independent along oblique `axes`, that
-    matrix follows R, or takes its place. Any `noncentring` is applied last. `colour` and `whiten`
-    take one point or rows of points, in JAX or in NumPy.
+    matrix follows R, or takes its place. Any `noncentring` or `warp` is applied last. `colour`
+    and `whiten` take one point or rows of points, in JAX or in NumPy.
     """
 
     mean: Vector
@@ -35,6 +36,11 @@ class Whitening(eqx.Module):
     root_cholesky: Matrix | None = None
     noncentring: NonCentring | None = None
     axes: Matrix | None = None
+    warp: Warp | None = None
+
+    @property
+    def layer(self) -> NonCentring | Warp | None:
+        return self.noncentring or self.warp
 
     @classmethod
     def from_moments(
@@ -55,21 +61,21 @@ class Whitening(eqx.Module):
 
     def colour(self, white: Any) -> tuple[Any, Any]:
         """The coordinates at `white`, and this map's log-determinant: NaN if it has no way back."""
-        xp, layer = namespace(self.mean, white), self.noncentring
+        xp, layer = namespace(self.mean, white), self.layer
         white = self._times_root(white)
         white = white if self.axes is None else white @ self.axes.T
         point = self.mean + xp.exp(self.log_scale) * white
         if not layer:
             return point, self._affine_log_det()
-        centred, log_det = layer.centre(point)
+        centred, log_det = layer.outward(point)
         # Deep in a neck, rounding puts a child on its centre, where the density is falsely high.
-        lost = xp.abs(layer.uncentre(centred)[0] - point) * xp.exp(-self.log_scale)
+        lost = xp.abs(layer.inward(centred)[0] - point) * xp.exp(-self.log_scale)
         is_lost = lost.max(axis=-1) > _MOST_LOST
         return centred, xp.where(is_lost, np.nan, log_det + self._affine_log_det())
 
     def whiten(self, coordinates: Any) -> tuple[Any, Any]:
-        xp, layer = namespace(self.mean, coordinates), self.noncentring
-        point, log_det = layer.uncentre(coordinates) if layer else (coordinates, 0)
+        xp, layer = namespace(self.mean, coordinates), self.layer
+        point, log_det = layer.inward(coordinates) if layer else (coordinates, 0)
         white = (point - self.mean) * xp.exp(-self.log_scale)
         if self.axes is not None:
             white = xp.linalg.solve(self.axes, white.T).T
@@ -102,8 +108,8 @@ class Whitening(eqx.Module):
 
     def whiten_score(self, coordinates: Vector, score: Vector) -> Vector:
         """The score of the white coordinates, from that of `coordinates`."""
-        if self.noncentring:
-            score = self.noncentring.uncentre_score(coordinates, score)
+        if self.layer:
+            score = self.layer.inward_score(coordinates, score)
         score = score * jnp.exp(self.log_scale)
         return self._times_root(score if self.axes is None else score @ self.axes)
 

@@ -7,7 +7,7 @@ from blackjax_mfm.adaptation import HostFlow, Job, Warmup, is_light
 from blackjax_mfm.base import HostArray, host_key
 from blackjax_mfm.sampling.draws import full_step
 
-_MOVES = 4  # a chain that takes longer to leave a mode samples its weight too slowly
+_MOVES = 16  # a chain that takes longer to leave a mode samples its weight too slowly
 _FEWEST_COPIES = 8  # of each mode
 _ESCAPED = 0.5  # share of a mode's copies
 
@@ -31,5 +31,8 @@ def count_trapping(
     for index in range(_MOVES):
         trial, step = full_step(host_key(warmup.key, 10, index), trial, job)
         has_escaped |= step.logdensity - flow.log_probs(step.coordinates) < limit
-    share = np.mean(np.bincount(owners, has_escaped) / np.bincount(owners) < _ESCAPED)
+        if not (
+            share := np.mean(np.bincount(owners, has_escaped) < _ESCAPED * np.bincount(owners))
+        ):
+            break
     return int(np.ceil(share * len(centres)))

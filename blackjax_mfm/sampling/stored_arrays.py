@@ -13,7 +13,7 @@ import numpy as np
 from blackjax_mfm.adaptation import Job, Model, Warmup, new_trainer, with_scales_of_chains
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.exploration import GaussianBase
-from blackjax_mfm.flows import GroupedMarginals, Mixture
+from blackjax_mfm.flows import GroupedMarginals, Mixture, Warp
 
 Arrays = dict[str, HostArray]
 
@@ -154,6 +154,9 @@ def _flow(model: Model) -> dict[str, Any]:
 def _model(model: Model, arrays: Arrays, prefix: str) -> Model:
     if f"{prefix}.whitening.axes" in arrays:
         model = model.along(np.eye(len(model.whitening.mean)))
+    if f"{prefix}.whitening.warp.skew" in arrays:
+        warp = Warp(*[model.whitening.mean] * 4)
+        model = replace(model, whitening=replace(model.whitening, noncentring=None, warp=warp))
     standard = Mixture.standard(len(model.whitening.mean))
     flow = _filled(_flow(model) | {"mixture": standard}, arrays, prefix, exact="network")
     mixture = replace(flow["mixture"], axes=arrays.get(f"{prefix}.mixture.axes"))

@@ -10,7 +10,7 @@ from blackjax_mfm.adaptation.presets import resolve
 from blackjax_mfm.adaptation.shaping import reshaped
 from blackjax_mfm.fitting.draws import Draws
 from blackjax_mfm.fitting.gaussian import fit_gaussian
-from blackjax_mfm.fitting.hierarchy import fit_noncentring, uncentred
+from blackjax_mfm.fitting.hierarchy import behind, fit_noncentring
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.6])
@@ -48,6 +48,6 @@ def test_noncentring_makes_a_normal_hierarchy_exactly_conditionally_standard(x64
     draws = Draws(x, np.arange(2000), np.asarray(jax.vmap(jax.grad(schools_centred))(x)))
     layer = fit_noncentring(draws)
     np.testing.assert_array_equal(layer.is_child, np.arange(10) >= 2)
-    plain, _ = uncentred(draws, layer)
+    plain, _ = behind(draws, layer)
     for child in range(2, 10):
         assert np.corrcoef(plain.positions[:, child], plain.scores[:, child])[0, 1] < -0.9999
