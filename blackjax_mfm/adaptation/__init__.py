@@ -21,7 +21,7 @@ from blackjax_mfm.adaptation.ladders import (
 )
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.moves import flow_moves, local_moves
-from blackjax_mfm.adaptation.opening import frozen_run
+from blackjax_mfm.adaptation.opening import at_start, frozen_run
 from blackjax_mfm.adaptation.presets import resolve
 from blackjax_mfm.adaptation.second_look import fresh_modes, mass_outside
 from blackjax_mfm.adaptation.shaping import with_scales_of_chains

@@ -43,7 +43,7 @@ def settle(run: Warmup, job: Job) -> Warmup:
         run = run._replace(state=run.state.tuning_with(num_local_steps=1))
         for index in range(int(np.ceil(np.log(_UNSETTLED) / np.log1p(-rate)))):
             key = host_key(run.key, 20, index)
-            run = run.with_state(chains=thrift.light_step(key, index, run.state, job)[0])
+            run = run.with_state(chains=thrift.light_step(key, index, run, job)[0])
         return run
     left, rates, forgotten = 1.0, list[float](), []
     while left > _UNSETTLED and len(rates) < _MOST_STEPS:

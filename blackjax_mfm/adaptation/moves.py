@@ -66,12 +66,13 @@ def move_locally(state: State, turn: Turn, *, acceptance: float, count: int = 0)
 
 
 def _fewer(steps: Any, state: State, turn: Turn) -> Any:
-    """Half as many while tempering, and then one for as long as whole flow moves succeed."""
+    """At most half as many while tempering, and then one while whole flow moves succeed."""
     if turn.job.options.num_local_steps:
         return steps
     is_tempering = Phase.TEMPERING.is_current(state)
     is_carried = ~is_tempering & (state.tuning.flow_step_size == 1)
-    return steps - steps // 2 * is_tempering - (steps - 1) * is_carried
+    enough = (steps - steps // 2).clip(max=max(state.space.dim // 2, PLAIN_STEPS))
+    return steps - (steps - enough) * is_tempering - (steps - 1) * is_carried
 
 
 def move_by_flow(state: State, turn: Turn) -> State:

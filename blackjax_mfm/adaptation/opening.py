@@ -220,6 +220,12 @@ def _pull_inside(evaluate: Evaluator, positions: HostArray, refuge: HostArray) -
     return positions
 
 
+def at_start(key: Key, job: Job) -> Warmup:
+    """A run that has nothing yet but its starting points."""
+    positions = np.resize(job.starts, (job.ensemble_size, job.space.dim))
+    return Warmup.of(host_key(key, 1), _placed(job.options.recipe.blank(job), positions))
+
+
 def frozen_run(key: Key, job: Job, parameters: dict[str, Any]) -> Warmup:
     """A finished run that has the flow and the local steps of `mfm`'s `parameters`."""
     state, flow = blank(job), parameters["flow"]

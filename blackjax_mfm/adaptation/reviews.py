@@ -77,9 +77,10 @@ def is_due(run: Warmup) -> Flag:
 def review(run: Warmup, job: Job, may_stop: bool = True) -> Warmup:
     state = replace(run.state, model=run.state.model.unpadded())
     # The same reference draws at every review, so that differences are not noise.
-    references = numpy_rng(run.key, 2).normal(size=(_REVIEW_DRAWS, job.space.dim))
+    count = (evaluate := job.evaluator()).sparing(_REVIEW_DRAWS)
+    references = numpy_rng(run.key, 2).normal(size=(count, job.space.dim))
     flow = HostFlow.of(state.model, job).as_sampled(host_key(run.key, 6), job)
-    log_weights = flow.weigh(references, job.evaluator()).log_weights
+    log_weights = flow.weigh(references, evaluate).log_weights
     spread, ess = weight_spread(log_weights), effective_fraction(log_weights)
     has_network = run.best_model.pruned().network is not None
     has_paid = spread < (_PAYING if has_network else _PAYING_AT_FIRST) * run.best_spread

@@ -13,7 +13,7 @@ from blackjax_mfm.adaptation.state import Phase, State, Warmup
 from blackjax_mfm.adaptation.tempering import reseed_modes
 from blackjax_mfm.base import HostArray, choose_rows, host_key, numpy_rng
 from blackjax_mfm.diagnostics import bridge_estimate
-from blackjax_mfm.exploration import Modes, Search
+from blackjax_mfm.exploration import EXPLAINED, Modes, Search
 from blackjax_mfm.flows import reference_log_prob
 from blackjax_mfm.problem import Evaluator
 
@@ -32,7 +32,8 @@ def explore_again(run: Warmup, job: Job) -> Warmup:
     flow = HostFlow.of(state.model, job).as_sampled(host_key(run.key, 12), job)
     positions, values, _ = (np.asarray(part, float) for part in state.chains)
     visited = np.nan_to_num(values - flow.log_probs(positions), nan=np.inf)
-    proposed = flow.weigh(rng.normal(size=(_DRAWS, job.space.dim)), evaluate).log_weights
+    references = rng.normal(size=(evaluate.sparing(_DRAWS), job.space.dim))
+    proposed = flow.weigh(references, evaluate).log_weights
     log_evidence, _ = bridge_estimate(proposed, visited[:, None])
     outside = mass_outside(rng, evaluate, modes, flow, visited, log_evidence)
     run = run._replace(state=state, num_looks=run.num_looks + 1)
@@ -65,13 +66,15 @@ def mass_outside(
     limit = np.fmax(log_evidence + _LEAST_EXCESS, middle + _SPREADS * (high - middle))
     modes = modes.astype(float).main()
     points = modes.draw(rng, np.searchsorted(modes.shares.cumsum()[:-1], rng.random(_DRAWS)))
-    values = evaluate.values(points)
-    is_outside = values - flow.log_probs(points) > limit
-    if not is_outside.any():
+    gaussians = modes.mixture().log_prob(points) + reference_log_prob(0 * points[0])
+    log_mass, least = logsumexp(modes.log_masses), limit + flow.log_probs(points)
+    # Where evaluations are dear, the Gaussians say at which points the density could be that high.
+    rows = (gaussians + log_mass + EXPLAINED > least) | (not evaluate.is_thrifty)
+    values = evaluate.values(points[rows])
+    if not (is_outside := values > least[rows]).any():
         return 0.0
-    log_probs = modes.mixture().log_prob(points[is_outside]) + reference_log_prob(0 * points[0])
     # One far draw in a heavy tail must not pass for a mode.
-    log_weights = np.minimum(values[is_outside] - log_probs, logsumexp(modes.log_masses) + 1)
+    log_weights = np.minimum(values - gaussians[rows], log_mass + 1)[is_outside]
     return float(expit(logsumexp(log_weights) - np.log(_DRAWS) - log_evidence))
 
 

@@ -60,7 +60,7 @@ def precondition(state: State, turn: Turn) -> State:
 
 def refit(state: State, turn: Turn) -> State:
     """Refit to the later draws, and move on to training once that gains nothing."""
-    return turn.runner.on_host(partial(_refit, options=turn.job.options), state)
+    return turn.runner.on_host(partial(_refit, job=turn.job), state)
 
 
 def reshaped(model: Model, draws: Draws, options: Options, *hints: Any) -> tuple[Model, Fit]:
@@ -76,7 +76,7 @@ def draws_to_fit(state: State) -> Draws:
     return state.buffer.latest(size, int(count))
 
 
-def _refit(state: State, options: Options) -> State:
+def _refit(state: State, job: Job) -> State:
     draws, dim, pushes = draws_to_fit(state), state.space.dim, int(state.buffer.num_pushes)
     latest = draws.select(slice(-max(_PRECONDITIONER_POINTS, 2 * dim), None))
     tuning, is_first = _preconditioned(state.tuning, latest), Phase.TEMPERING.is_current(state)
@@ -85,7 +85,7 @@ def _refit(state: State, options: Options) -> State:
         tuning = tuning._replace(step_size_factors=_within_walls(tuning, state.modes, latest))
     guess = _guess(state.modes, draws) if state.modes.complete and is_first else None
     hints = tuning.preconditioner, guess, not state.modes.complete
-    model, fit = reshaped(state.model, draws, options, *hints)
+    model, fit = reshaped(state.model, draws, job.options, *hints)
 
     poorness = min(fit.misfit / _POOR_FIT, 1)
     steady = not is_first and fit.gain < _STEADY_GAIN * max(1, dim / 10) + _GAIN_NOISE * poorness
@@ -93,6 +93,8 @@ def _refit(state: State, options: Options) -> State:
     rounds = state.steady_rounds + steady
     close = not is_first and fit.misfit < CLOSE_FIT and fit.gain < _CLOSING_GAIN
     close |= not is_first and fit.law.mixture.num_groups > 1  # groups are never refitted
+    # Among several modes, it takes flow moves to set the weights that the next fit sees.
+    close |= bool(job.meter.is_thrifty) and state.modes.main().size == 1 and fit.misfit < CLOSE_FIT
     is_fair = fit.misfit < _FAIR_FIT and fit.gain < _CLOSING_GAIN / 2
     close |= is_fair and fit.frontier < _STEADY_FRONTIER
     done = close or rounds >= _STEADY_ROUNDS or pushes > _MAX_ROUNDS * ROUND

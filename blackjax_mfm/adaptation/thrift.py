@@ -12,10 +12,12 @@ from blackjax_mfm.adaptation.state import State, Warmup
 from blackjax_mfm.base import HostArray, Key, numpy_rng
 from blackjax_mfm.kernels import FlowInfo
 
-_TARGET_ESS = 0.7  # about half the temperatures of 0.9; reseeding and flow moves mend the weights
+_TARGET_ESS = 0.5  # a third of the temperatures of 0.9; reseeding and flow moves mend the weights
 _GOOD_ACCEPTANCE = 0.35  # from here on, more flow moves buy more than local steps would
 _RECENT = 3  # steps, over which that is taken
 _WALK_EVERY = 8  # flow moves; a walk frees a chain from where the flow is too thin
+# A long run on a flow that is not nearly exact is waiting for such chains, and walks every time.
+_LONG_RUN, _FINE_ACCEPTANCE = 192, 0.92
 
 
 def with_lean_defaults(job: Job, given: dict[str, Any]) -> Job:
@@ -48,11 +50,12 @@ def is_light(state: State, job: Job) -> bool:
 
 
 def light_step(
-    key: Key, index: int, state: State, job: Job
+    key: Key, index: int, run: Warmup, job: Job
 ) -> tuple[MALAState, FlowInfo, HostArray]:
     """A flow move, and now and then a random walk, whose acceptance is NaN if there was none."""
+    state, is_slow = run.state, index > _LONG_RUN and recent_acceptance(run) < _FINE_ACCEPTANCE
     rates = np.full(np.shape(state.chains.logdensity), np.nan, job.space.dtype)
-    if index % _WALK_EVERY == 0:
+    if index % _WALK_EVERY == 0 or is_slow:
         chains, rates = _walk(numpy_rng(key, 21), state, job)
         state = replace(state, chains=chains)
     return *flow_moves_on_host(state, Turn(key, job, job.eager), with_gradients=False), rates

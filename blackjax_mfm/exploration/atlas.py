@@ -16,6 +16,7 @@ _ASCENT_VALUES = 2**16  # ascents times dimensions: an ascent takes ten evaluati
 _BATCH_VALUES, _FIRST_BATCH = 2**12, 8  # summits times dimensions, that are ascended at once
 _IDLE_VALUES, _PATIENCE = 2**9, (4, 16)  # summits in a row that may add no mass
 _ROUNDS = 12
+_LOG_WIDENING = 5  # a low summit would have to be 150 times wider in every coordinate to count
 _MOST_CLIMBING = 400  # rounds, by which L-BFGS has come down from any exponential's slope
 _SAME_HEIGHT = 0.1
 _BETWEEN = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # where a valley between two summits is sought
@@ -54,6 +55,9 @@ class Atlas:
         guesses = np.broadcast_to(guesses, (len(summits), self.dim, self.dim))
         owners, budget = self.identify(summits, heights), self.ascents_left
         waiting, batch, idle = np.isfinite(heights) & (owners < 0), _FIRST_BATCH, 0
+        if self.evaluate.is_thrifty:
+            top = self.modes.heights[self.modes.log_masses.argmax()]
+            waiting &= heights > top - 2 * NEGLIGIBLE - _LOG_WIDENING * self.dim
         patience = np.clip(_IDLE_VALUES // self.dim, *_PATIENCE)
         while waiting.any() and idle < patience and not self.is_full:
             if budget - self.ascents_left >= most:

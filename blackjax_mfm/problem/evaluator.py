@@ -16,6 +16,7 @@ from blackjax_mfm.runtime import Placement, effort
 
 SMALL_BATCH = 32  # for the rows that a large batch leaves over
 _LEAN_BATCH = 4  # the same, where padding costs more than calls do
+_LEAN_SAMPLE = 4  # times fewer points, for twice the error
 
 Evaluated = tuple[Float[Array, " points"], Points]  # values and gradients
 
@@ -33,6 +34,10 @@ class Evaluator:
     @property
     def is_thrifty(self) -> bool:
         return bool(self.host.meter.is_thrifty)
+
+    def sparing(self, count: int) -> int:
+        """A sample size for a measurement, which may be rougher where evaluations are dear."""
+        return count // _LEAN_SAMPLE if self.is_thrifty else count
 
     def __call__(self, points: HostArray) -> tuple[HostArray, HostArray]:
         """Zero density wherever the value is not finite, as in the kernels."""

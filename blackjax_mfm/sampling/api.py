@@ -8,7 +8,15 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray, PyTree
 
-from blackjax_mfm.adaptation import Job, advance, begin, parameters_of, resolve, with_lean_defaults
+from blackjax_mfm.adaptation import (
+    Job,
+    advance,
+    at_start,
+    begin,
+    parameters_of,
+    resolve,
+    with_lean_defaults,
+)
 from blackjax_mfm.base import LogDensityFn, MFMWarning
 from blackjax_mfm.checks import check_count, check_key, check_positive
 from blackjax_mfm.problem import Meter, OutOfBudget, now, space_of
@@ -96,7 +104,11 @@ def _sample(
 ) -> Result:
     run, cut = None, None
     try:
-        run = (store.load() if store else None) or Run(begin(key, job))
+        run = store.load() if store else None
+        try:
+            run = run or Run(begin(key, job))
+        except OutOfBudget as error:
+            return _conclude(Run(at_start(key, job)), job, goal, budget, error)
         job = job.at(run.warmup.state.space)
         budget.impose(job.meter, spare_checks=True)
         try:

@@ -53,8 +53,8 @@ class Budget:
     def too_small(self, cut: OutOfBudget, meter: Meter) -> ValueError:
         return ValueError(
             f"{self._named(cut)} is too small: it ran out after {meter.evaluations:,} evaluations, "
-            "before this call had any chains to return. Raise it; the search for modes alone "
-            "takes some thousands."
+            "before the starting point was checked. Raise it; the search for modes alone takes "
+            "some thousands."
         )
 
     def warning(self, cut: OutOfBudget, run: Run, is_drawn: bool, is_checked: bool) -> str:
@@ -62,6 +62,8 @@ class Budget:
             stage = "during the final checks"
         elif run.steps:
             stage = f"after {len(run.steps):,} draws a chain"
+        elif not run.warmup.state.num_steps:
+            stage = "before any chain had moved, so the draws are not from the target"
         elif (temperature := float(run.warmup.state.temperature)) < 1:
             stage = f"at temperature {temperature:.3g}, so the draws are not from the target"
         else:

@@ -53,12 +53,13 @@ def draw(run: Run, job: Job) -> Run:
         kept = slice(job.options.num_chains)
         state = replace(state, chains=jax.tree.map(lambda x: np.asarray(x)[kept], state.chains))
     key = host_key(warmup.key, 4, index)
+    warmup = warmup._replace(state=state)
     if is_light(state, job):
-        chains, info, rates = light_step(key, index, state, job)
+        chains, info, rates = light_step(key, index, warmup, job)
         step = Step._make(map(np.asarray, (*chains[:2], *info[:2], rates, info.failed_solves)))
         warmup = warmup.with_state(chains=chains)
     else:
-        warmup, step = full_step(key, warmup._replace(state=state), job)
+        warmup, step = full_step(key, warmup, job)
     return Run(warmup, (*run.steps, step))
 
 

@@ -22,7 +22,7 @@ from blackjax_mfm.sampling.annealing import anneal, climb_and_descend, steps_for
 from blackjax_mfm.sampling.draws import Step
 
 _DRAWS = 4096
-_GOOD_ESS = 0.7  # half the draws then give an error under 0.01
+_GOOD_ESS = 0.7  # half the draws then give an error under 0.01, and a quarter under 0.015
 _ROUND_TRIPS = 512
 _SUSPECTS = 16  # the heaviest draws, which are solved again
 _HEAVY_ESS, _HEAVY_PARETO_K = 0.1, 0.5
@@ -47,7 +47,7 @@ def rehearse(job: Job) -> None:
     """Start compiling what `estimate` needs if the flow is good, when a run is shortest."""
     if job.options.mesh is None:
         with Rehearsal(job.eager) as runner:
-            runner.run(_pareto_k, np.zeros(_DRAWS // 2))
+            runner.run(_pareto_k, np.zeros(_first_draws(job.evaluator())))
 
 
 def estimate(
@@ -61,9 +61,9 @@ def estimate(
     dim = survey.coordinates.shape[2]
     # The evidence is more sensitive to the solver than the chains are.
     fine = flow.finer()
-    draws = fine.weigh(rng.normal(size=(_DRAWS // 2, dim)), evaluate)
+    draws = fine.weigh(rng.normal(size=(count := _first_draws(evaluate), dim)), evaluate)
     if not effective_fraction(draws.log_weights) > _GOOD_ESS:
-        more = fine.afresh(rng).weigh(rng.normal(size=(_DRAWS // 2, dim)), evaluate)
+        more = fine.afresh(rng).weigh(rng.normal(size=(_DRAWS - count, dim)), evaluate)
         draws = Weighed._make(map(np.concatenate, zip(draws, more, strict=True)))
     proposed, round_trip, fine_round_trip = draws.log_weights, 0.0, 0.0
     if flow.has_solver_error:
@@ -102,6 +102,10 @@ def estimate(
     error = float(np.linalg.norm([*errors, *_floors(survey, proposed, round_trip)]))
     annealed = annealed_ess, annealed_shift
     return Evidence(best[0], error, method, float(gap), ess, *annealed, pareto_k, round_trip)
+
+
+def _first_draws(evaluate: Evaluator) -> int:
+    return min(_DRAWS // 2, evaluate.sparing(_DRAWS))
 
 
 def _check_solver(

@@ -88,11 +88,19 @@ def test_budgets_are_kept_at_every_stage_and_resume_to_the_same_draws(whole, tmp
     np.testing.assert_array_equal(result.samples, whole[0].samples)
 
 
-@pytest.mark.parametrize("budget", [1, 500])
-def test_a_budget_too_small_for_anything_is_an_error(budget):
-    with pytest.raises(ValueError, match=f"max_evaluations={budget} is too small"):
-        run(fn := Recorded(), max_evaluations=budget)
-    assert len(fn.points) <= budget
+def test_a_budget_too_small_to_check_the_start_is_an_error():
+    with pytest.raises(ValueError, match="max_evaluations=1 is too small"):
+        run(fn := Recorded(), max_evaluations=1)
+    assert len(fn.points) <= 1
+
+
+def test_a_budget_that_ends_in_the_search_returns_the_start_and_warns(whole, tmp_path):
+    fn, path = Recorded(), tmp_path / "run.npz"
+    result = cut_run(fn, "before any chain had moved", max_evaluations=500, checkpoint=path)
+    assert count(result) == len(fn.points) <= 500
+    assert np.isnan(result.log_evidence) and (result.samples == START).all()
+    assert "WARNING" in result.summary()
+    np.testing.assert_array_equal(run(fn, checkpoint=path).samples, whole[0].samples)
 
 
 def test_max_seconds_is_kept(whole, monkeypatch):
