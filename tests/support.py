@@ -41,6 +41,13 @@ def random_marginal_field(seed, dim, path=None):
     return MixtureField(Mixture(*jnp.asarray(parts)), path or flows.VariancePreserving(-0.5, 0.2))
 
 
+def random_grouped_field(seed, dim):
+    both = random_marginal_field(seed, 2 * dim).mixture
+    parts = jax.nn.log_softmax(both.log_weights, axis=0), both.means, both.log_scales
+    groups = flows.GroupedMarginals(*parts, group_log_weights=jnp.log(jnp.array([0.3, 0.7])))
+    return MixtureField(groups, flows.VariancePreserving(-0.5, 0.2))
+
+
 def random_whitening(seed, dim):
     rng = np.random.default_rng(seed)
     factor = rng.normal(size=(dim, dim)) / np.sqrt(dim)

@@ -53,6 +53,8 @@ def move_locally(state: State, turn: Turn, *, acceptance: float, count: int = 0)
     tuning, steps = state.tuning, state.tuning.num_local_steps
     # While tempering there are no flow moves, so local steps do all the mixing.
     stage_steps = int(np.clip(4 * state.space.dim ** (1 / 3), *_STAGE_STEPS))
+    # One mode has no weights to get wrong, and shaping makes up for chains that lag.
+    stage_steps = _STAGE_STEPS[0] if state.modes.size == 1 else stage_steps
     steps = steps + (stage_steps - steps).clip(min=0) * Phase.TEMPERING.is_current(state)
     steps = _fewer(steps, state, turn) if turn.job.meter.is_thrifty else steps
     steps = steps.clip(max=count) if count else steps

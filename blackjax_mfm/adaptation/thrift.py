@@ -16,8 +16,9 @@ _TARGET_ESS = 0.5  # a third of the temperatures of 0.9; reseeding and flow move
 _GOOD_ACCEPTANCE = 0.35  # from here on, more flow moves buy more than local steps would
 _RECENT = 3  # steps, over which that is taken
 _WALK_EVERY = 8  # flow moves; a walk frees a chain from where the flow is too thin
-# A long run on a flow that is not nearly exact is waiting for such chains, and walks every time.
-_LONG_RUN, _FINE_ACCEPTANCE = 192, 0.92
+# A long run on a flow that is not nearly exact is waiting for chains in tails that it lacks, as
+# beside a bound. More of its proposals are then wide ones.
+_LONG_RUN, _FINE_ACCEPTANCE, _WIDE_SHARE = 96, 0.92, 0.2
 
 
 def with_lean_defaults(job: Job, given: dict[str, Any]) -> Job:
@@ -53,9 +54,10 @@ def light_step(
     key: Key, index: int, run: Warmup, job: Job
 ) -> tuple[MALAState, FlowInfo, HostArray]:
     """A flow move, and now and then a random walk, whose acceptance is NaN if there was none."""
-    state, is_slow = run.state, index > _LONG_RUN and recent_acceptance(run) < _FINE_ACCEPTANCE
+    is_slow = index > _LONG_RUN and recent_acceptance(run) < _FINE_ACCEPTANCE
+    state = run.state.tuning_with(tail_weight=_WIDE_SHARE) if is_slow else run.state
     rates = np.full(np.shape(state.chains.logdensity), np.nan, job.space.dtype)
-    if index % _WALK_EVERY == 0 or is_slow:
+    if index % _WALK_EVERY == 0:
         chains, rates = _walk(numpy_rng(key, 21), state, job)
         state = replace(state, chains=chains)
     return *flow_moves_on_host(state, Turn(key, job, job.eager), with_gradients=False), rates

@@ -8,7 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from blackjax.mcmc.mala import MALAState
-from support import random_marginal_field, random_whitening, recorded_compilations, z_scores
+from support import (
+    random_grouped_field,
+    random_marginal_field,
+    random_whitening,
+    recorded_compilations,
+    z_scores,
+)
 
 import blackjax_mfm as bm
 from blackjax_mfm.adaptation.host_flow import HostFlow, HostShortcut
@@ -29,7 +35,7 @@ def problem():
     return Job.of(TARGET.logdensity_fn, np.zeros(2), resolve({"num_chains": COUNT}))
 
 
-@pytest.fixture(scope="module", params=["mixture", "marginals"])
+@pytest.fixture(scope="module", params=["mixture", "marginals", "groups"])
 def state(problem, request):
     """Exact draws, and a flow that fits them badly. Its mixture has three components and a pad."""
     rng, state = np.random.default_rng(0), blank_with_base(problem)
@@ -40,7 +46,10 @@ def state(problem, request):
         np.linalg.qr(rng.normal(size=(4, 2, 2)))[0][:3],
     )
     if request.param == "marginals":
-        mixture = random_marginal_field(5, 2).mixture.astype(float).select(np.arange(3))
+        mixture = random_marginal_field(5, 2).mixture.astype(float)
+        mixture = mixture.joined()  # which normalises the weights
+    if request.param == "groups":
+        mixture = random_grouped_field(5, 2).mixture.astype(float)
     whitening = jax.tree.map(
         lambda x: x if x.dtype == bool else x.astype(np.float32), random_whitening(0, 2)
     )

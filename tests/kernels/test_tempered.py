@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import (
     random_field,
+    random_grouped_field,
     random_marginal_field,
     random_mixture_field,
     random_whitening,
@@ -27,6 +28,7 @@ KEY = jax.random.key(0)
 COUNT = 20_000
 TARGET = bm.targets.gaussian_mixture([[-1.5, 0, 1], [1, 1, 0]], [[0.5], [1.0]], [0.7, 0.3])
 FIELDS = {"marginals": random_marginal_field, "mixture": random_mixture_field, "net": random_field}
+FIELDS["groups"] = random_grouped_field
 SOLVED = pytest.param("net", marks=pytest.mark.slow)
 
 
@@ -57,7 +59,7 @@ def asymmetry(move, kind, seed, *ladder, heavy_tails=False):
     return np.abs(z_scores(start[:, i] * end[:, j] - end[:, i] * start[:, j], 0)).max()
 
 
-@pytest.mark.parametrize("kind", ["marginals", "mixture", SOLVED])
+@pytest.mark.parametrize("kind", ["marginals", "mixture", "groups", SOLVED])
 @settings(max_examples=5)
 @given(st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([0, 0.4, 1]), st.floats(0.05, 1))
 def test_the_move_is_reversible(kind, seed, size, lowest, share):
