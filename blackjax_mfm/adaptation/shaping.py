@@ -20,6 +20,7 @@ from blackjax_mfm.fitting import (
     Draws,
     Fit,
     clock,
+    is_large,
     local_scales,
     refit_law,
     refit_preconditioner,
@@ -90,7 +91,8 @@ def _refit(state: State, job: Job) -> State:
     poorness = min(fit.misfit / _POOR_FIT, 1)
     steady = not is_first and fit.gain < _STEADY_GAIN * max(1, dim / 10) + _GAIN_NOISE * poorness
     steady &= fit.frontier < _STEADY_FRONTIER + _FRONTIER_NOISE * poorness or not model.has_field
-    rounds = state.steady_rounds + steady
+    # A large mixture does not grow, so one steady round is as good as two.
+    rounds = state.steady_rounds + steady * (1 + is_large(fit.law.mixture))
     close = not is_first and fit.misfit < CLOSE_FIT and fit.gain < _CLOSING_GAIN
     close |= not is_first and fit.law.mixture.num_groups > 1  # groups are never refitted
     # Among several modes, it takes flow moves to set the weights that the next fit sees.

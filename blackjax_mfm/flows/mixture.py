@@ -25,6 +25,7 @@ Uniforms = Float[np.ndarray, "points blocks"]  # on (0, 1]
 _PADDING = -1e4  # the log weight of a component that only keeps a shape fixed
 _LEAST_LOG = -60  # lower ones give subnormal numbers, which are slow
 _LEAST_SHARE = 1e-4  # of a point, below which a component's pull on it is left out
+_GATHERED_ENTRIES = 512  # matrices this small are quicker to copy for each point than to loop over
 _CHUNK = 512  # rows whose work for every component stays in cache
 
 
@@ -189,11 +190,11 @@ class Mixture(eqx.Module):
 
     def score(self, points: HostArray, shares: HostArray) -> HostArray:
         """The gradient of the log density, from the responsibilities that `assign` gives."""
-        scores, whiteners = np.zeros(points.shape), self.factors(-1)
-        for k in np.flatnonzero(shares.max(axis=1) > _LEAST_SHARE):
-            rows = np.flatnonzero(shares[k] > _LEAST_SHARE)
-            pulls = (self.means[k] - points[rows]) @ whiteners[k] @ whiteners[k].T
-            scores[rows] += shares[k, rows, None] * pulls
+        rows, owners = np.nonzero(shares.T > _LEAST_SHARE)
+        pairs = owners[:, None]
+        whites = self.standardised(points[rows], pairs) * np.exp(-_of(self.log_scales, pairs))
+        scores = np.zeros(points.shape)
+        np.add.at(scores, rows, -shares[owners, rows, None] * self._turned(whites, pairs, False))
         return scores
 
     @property
@@ -216,10 +217,14 @@ class Mixture(eqx.Module):
         return peak, logits
 
     def _turned(self, vectors: HostArray, components: Components, backward: bool) -> HostArray:
-        if self.axes is not None:
-            for k in np.unique(components):
-                rows = components[:, 0] == k
-                vectors[rows] = vectors[rows] @ (self.axes[k] if backward else self.axes[k].T)
+        if self.axes is None:
+            return vectors
+        axes = self.axes if backward else self.axes.mT
+        if axes[0].size <= _GATHERED_ENTRIES:
+            return np.einsum("na,nab->nb", vectors, axes[components[:, 0]])
+        for k in np.unique(components):
+            rows = components[:, 0] == k
+            vectors[rows] = vectors[rows] @ axes[k]
         return vectors
 
     def _log_det(self, log_shares: HostArray, components: Components) -> HostArray:
