@@ -38,13 +38,13 @@ ROWS = {
     "Rotated Many Well 8": Row(("rotated_many_well", 8), 10, _LOOSE, checks_coverage=True),
     "Rotated Many Well 32": Row(("rotated_many_well", 32), 10, _TIGHT, checks_coverage=True),
     "Bent Many Well 8": Row(("rotated_many_well", 8, 0.5), 10, _LOOSE, checks_coverage=True),
-    "Bent Many Well 16": Row(("rotated_many_well", 16, 0.5), 2, _WEIGHTS, least_share=0),
-    "Bent Many Well 32": Row(("rotated_many_well", 32, 0.5), 2, _WEIGHTS, least_share=0),
+    "Bent Many Well 16": Row(("rotated_many_well", 16, 0.5), 2, _WEIGHTS, least_share=1),
+    "Bent Many Well 32": Row(("rotated_many_well", 32, 0.5), 2, _WEIGHTS, least_share=1),
     "Coupled wells 8": Row(("coupled_wells",), 2, _WEIGHTS, least_share=1),
     "Rare wells 30": Row(("two_well_product", 30, 8, 0.3, 0.03), 2, _WEIGHTS, least_share=1),
     "Narrow wells 10": Row(("two_well_product", 10, 6, 0.03, 0.3), 2, _WEIGHTS, least_share=1),
-    "Two far groups of wells 8": Row(("two_groups_of_wells", 8), 2, _WEIGHTS, least_share=0),
-    "Two far groups of wells 16": Row(("two_groups_of_wells", 16), 2, _WEIGHTS, least_share=0),
+    "Two far groups of wells 8": Row(("two_groups_of_wells", 8), 2, _WEIGHTS, least_share=1),
+    "Two far groups of wells 16": Row(("two_groups_of_wells", 16), 2, _WEIGHTS, least_share=1),
     "Three unequal modes 20": Row(("three_unequal_modes",), 10, _LOOSE, checks_coverage=True),
     "Funnel 10": Row(
         ("named", "funnel"), 20, {"first sd": 0.15, "log Z": 0.1}, checks_coverage=True, exact_sd=3
@@ -53,5 +53,5 @@ ROWS = {
     "Non-centred eight schools": Row(("posterior", "schools"), 10, _MOMENTS),
     "Logistic regression": Row(("posterior", "logistic"), 10, _MOMENTS),
     "Unstandardised regression": Row(("posterior", "raw regression"), 10, _MOMENTS),
-    "Centred eight schools": Row(("posterior", "centred schools"), 10, _MOMENTS, least_share=0),
+    "Centred eight schools": Row(("posterior", "centred schools"), 10, _MOMENTS),
 }

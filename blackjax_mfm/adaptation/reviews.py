@@ -101,12 +101,11 @@ def review(run: Warmup, job: Job, may_stop: bool = True) -> Warmup:
 
 
 def _stalls(run: Warmup, job: Job, has_paid: bool, has_network: bool) -> int:
-    """Reviews that did not pay. A spent budget leaves one more review, at the lowest rate."""
-    before = 0 if has_paid and not has_network else int(run.stalls)
+    """Reviews that did not pay. Once the budget is spent none does, and the rate winds down."""
     updates = run.training_steps * job.options.recipe.training.updates_per_step
-    if run.training_steps >= _MOST_STEPS or updates > _affordable_updates(run, job):
-        return max(before + 1, len(_RATES) - 1)
-    return before + (not has_paid)
+    is_spent = run.training_steps >= _MOST_STEPS or updates > _affordable_updates(run, job)
+    before = 0 if has_paid and not has_network else int(run.stalls)
+    return before + int(is_spent or not has_paid)
 
 
 def _affordable_updates(run: Warmup, job: Job) -> float:

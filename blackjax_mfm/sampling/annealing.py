@@ -10,7 +10,7 @@ from blackjax_mfm.adaptation import (
     one_way,
     tuned_share,
 )
-from blackjax_mfm.base import HostArray
+from blackjax_mfm.base import HostArray, choose_rows
 from blackjax_mfm.diagnostics import effective_fraction
 from blackjax_mfm.flows import Flow
 from blackjax_mfm.kernels import Ladder
@@ -32,28 +32,26 @@ def steps_for(log_weights: HostArray) -> int:
 
 def anneal(
     rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, dim: int, num_steps: int
-) -> HostArray:
-    """Log weights of annealed importance sampling from the flow to the target.
+) -> tuple[HostArray, HostArray]:
+    """Log weights of annealed importance sampling from the flow to the target, and its ends.
 
     In reference space the path is `normal * weight ** temperature`, which Crank-Nicolson moves
     sample with one solve a step and no gradient.
     """
     count = int(np.clip(_VALUES // dim, *_PARTICLES))
     flow = flow.afresh(rng)
-    first = flow.weigh(rng.normal(size=(count, dim)), evaluate)
-    references, log_weights = first.references, first.log_weights
+    current = flow.weigh(rng.normal(size=(count, dim)), evaluate)
     total, step_size, previous = np.zeros(count), 1.0, 0.0
     # Short steps first, while the flow's worst draws are still in the ensemble.
     for temperature in np.linspace(0, 1, num_steps + 1)[1:] ** 1.5:
-        total += (temperature - previous) * log_weights
-        noise = rng.normal(size=references.shape)
-        proposed = flow.weigh(np.sqrt(1 - step_size**2) * references + step_size * noise, evaluate)
-        log_ratios = temperature * (proposed.log_weights - log_weights)
+        total += (temperature - previous) * current.log_weights
+        noise = step_size * rng.normal(size=(count, dim))
+        proposed = flow.weigh(np.sqrt(1 - step_size**2) * current.references + noise, evaluate)
+        log_ratios = temperature * (proposed.log_weights - current.log_weights)
         accepted = np.log(rng.uniform(size=count)) < log_ratios
-        references = np.where(accepted[:, None], proposed.references, references)
-        log_weights = np.where(accepted, proposed.log_weights, log_weights)
+        current = choose_rows(accepted, proposed, current)
         step_size, previous = min(step_size * 2 ** (accepted.mean() - _ACCEPTANCE), 1), temperature
-    return total
+    return total, current.positions
 
 
 def climb_and_descend(

@@ -26,6 +26,7 @@ _GOOD_ESS = 0.7  # half the draws then give an error under 0.01, and a quarter u
 _ROUND_TRIPS = 512
 _SUSPECTS = 16  # the heaviest draws, which are solved again
 _HEAVY_ESS, _HEAVY_PARETO_K = 0.1, 0.5
+_LEARNT_ESS = 0.05  # from a network this close, dozens of solves beat thousands of redraws
 _SOUND_ERROR = 0.1  # a bridge with more has too little overlap for its error to be believed
 _GAP_ERRORS, _LEAST_GAP = 4, 0.1  # two estimates disagree only beyond both
 _LEAST_SHORTFALL = 0.25  # weights with a heavy tail mostly fall short, even if the chains are right
@@ -78,7 +79,8 @@ def estimate(
     best, method, check = bridged, "bridge", importance_estimate(proposed)
     annealed_ess = annealed_shift = 0.0
     solver_bias = 2 * fine_round_trip  # the biases of two directions can add up
-    if flow.model.capacity and ess < TRUSTED_ESS:
+    is_learnt = flow.model.pruned().network is not None and _LEARNT_ESS < ess < TRUSTED_ESS
+    if flow.model.capacity and ess < TRUSTED_ESS and not is_learnt:
         up, down, ends = climb_and_descend(rng, flow, evaluate, survey.coordinates[:, -1], modes)
         annealed_ess, both = effective_fraction(up), bridge_estimate(up, down[:, None])
         annealed_shift = largest_shift(ends, up, survey.coordinates)
@@ -87,9 +89,9 @@ def estimate(
         if both[1] < bridged[1]:
             best, method, solver_bias = both, "annealing", 0.0
             bridged = bridged if bridged[1] < _SOUND_ERROR else both
-    elif 0 < ess < (_HEAVY_ESS if pareto_k > _HEAVY_PARETO_K else _HEAVY_ESS / 10):
-        # With no mixture, a network may be all that comes near the target.
-        up = anneal(rng, flow, evaluate, dim, steps_for(proposed))
+    elif is_learnt or 0 < ess < (_HEAVY_ESS if pareto_k > _HEAVY_PARETO_K else _HEAVY_ESS / 10):
+        up, ends = anneal(rng, flow, evaluate, dim, steps_for(proposed))
+        annealed_shift = largest_shift(ends, up, survey.coordinates) if is_learnt else 0.0
         annealed_ess, check = effective_fraction(up), importance_estimate(up)
         if check[1] < bridged[1]:
             best, method, solver_bias = check, "annealing", round_trip

@@ -131,7 +131,7 @@ def test_heavy_weights_are_annealed_and_check_the_chains(converged, solver):
     if converged:
         assert abs(estimate.log_evidence) < 4 * estimate.log_evidence_error < 0.3
         weights = np.exp(
-            annealing.anneal(np.random.default_rng(1), flow, problem.evaluator(), 2, 400)
+            annealing.anneal(np.random.default_rng(1), flow, problem.evaluator(), 2, 400)[0]
         )
         assert abs(z_scores(weights, 1)) < 4 and weights.std() < 2
 
