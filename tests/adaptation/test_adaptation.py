@@ -101,6 +101,7 @@ def test_adaptive_mfm_runs_under_scan(two_modes):
     assert flow_ess(algorithm.parameters(state)["flow"], two_modes.logdensity_fn) > 0.8
 
 
+@pytest.mark.slow
 def test_initial_positions_reveal_a_mode_beyond_any_search():
     target = bm.targets.gaussian_mixture([[0, 0], [3000, -2000]], [[1.0], [0.1]], [0.3, 0.7])
 

@@ -41,7 +41,7 @@ def imbalance(case, step_size, tail_weight, solves):
     target = functools.partial(bumpy_logdensity, rng.normal(size=(3, dim)))
     job = problem_of(target, np.zeros(dim), solver=bm.flows.FixedSteps(48) if solves else None)
     field = (random_marginal_field if is_marginals else random_mixture_field)(seed, dim)
-    law = field.mixture.astype(float).select(np.arange(3))
+    law = field.mixture.astype(float).joined()  # which normalises the weights
     law = law if is_marginals else dataclasses.replace(law, axes=np.linalg.qr(law.axes)[0])
     state, whitening, zs = (
         blank_with_base(job),

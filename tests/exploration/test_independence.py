@@ -20,7 +20,7 @@ OBLIQUE = np.eye(6) + np.random.default_rng(0).normal(size=(6, 6)) * np.logspace
 
 
 def first_state(logdensity_fn, dim, **options):
-    return from_exploration(KEY, Job.of(logdensity_fn, np.zeros(dim), resolve(options)))[0]
+    return from_exploration(KEY, Job.of(logdensity_fn, np.zeros(dim), resolve(options)))
 
 
 @pytest.mark.parametrize(
@@ -59,6 +59,7 @@ def test_other_targets_keep_the_usual_whitening_and_tempering(logdensity_fn, dim
     assert state.model.whitening.axes is None and state.temperature == 0
 
 
+@pytest.mark.slow
 def test_a_chosen_whitening_and_base_are_obeyed():
     base = (lambda x: -x @ x / 8, lambda key: 2 * jax.random.normal(key, (16,)))
     state = first_state(rotated_many_well(16).logdensity_fn, 16, whitening="dense", base=base)
@@ -98,6 +99,7 @@ def test_a_mode_off_the_lines_keeps_the_tempering(monkeypatch):
     assert first_state(logdensity_fn, 16).temperature == 0
 
 
+@pytest.mark.slow
 def test_rotated_wells_need_no_training():
     wells = rotated_many_well(16)
     result = bm.sample(KEY, wells.logdensity_fn, np.zeros(wells.dim))
@@ -110,6 +112,7 @@ def test_rotated_wells_need_no_training():
     assert jnp.abs(jax.jit(jax.vmap(result.parameters["flow"].log_prob))(x) - exact).mean() < 0.15
 
 
+@pytest.mark.slow
 def test_a_lost_well_is_found_again_or_warns(monkeypatch):
     """Its mass is in thousands of modes, each too light for the check on listed ones."""
     wells, target_draws = bm.targets.many_well(48), independence.Scan.target_draws

@@ -8,6 +8,7 @@ import pytest
 from support import assert_evidence, assert_expectation
 
 import blackjax_mfm as bm
+from blackjax_mfm.adaptation import opening
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.presets import resolve
 from blackjax_mfm.adaptation.shaping import reshaped
@@ -116,12 +117,14 @@ def test_more_modes_than_a_mixture_holds_need_no_training():
     assert jnp.abs(jax.jit(jax.vmap(result.parameters["flow"].log_prob))(x) - exact).mean() < 0.15
 
 
-def test_modes_on_a_diagonal_are_not_taken_for_independent():
+def test_modes_on_a_diagonal_are_not_taken_for_independent(monkeypatch):
     """Marginals match the density at every draw, but put most of their mass elsewhere."""
 
     def logdensity_fn(x):
         return jnp.logaddexp(-jnp.sum((x - 2) ** 4), -jnp.sum((x + 2) ** 4))
 
+    # As two groups, the modes would never reach the choice between marginals and a mixture.
+    monkeypatch.setattr(opening, "find_groups", lambda *_: None)
     result = bm.sample(KEY, logdensity_fn, np.zeros(3), whitening="diagonal")
     assert not uses_marginals(result)
     assert_expectation(result.samples[..., 0] > 0, 0.5)

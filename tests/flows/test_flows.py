@@ -80,6 +80,7 @@ def test_linear_flow_has_its_analytic_density(x64, dtype, tolerance):
     np.testing.assert_allclose(log_probs(flow, points), exact, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_density_integrates_to_one_inside_bounds():
     flow = random_flow(2, 2, num_steps=16)
     bounds = Bounds(jnp.array([-jnp.inf, -1.0]), jnp.array([jnp.inf, 3.0]))

@@ -105,6 +105,7 @@ def test_metropolis_kernels_balance(name, case, step_size, tail_weight):
     assert metropolis_imbalance(name, case, step_size, tail_weight) < 1e-3
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(cases)
 def test_cis_selects_by_importance_weight_and_is_reversible(case):

@@ -8,7 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = {"examples.md"}
+SLOW_PAGES = {"blackjax.md", "examples.md", "models.md"}
 matplotlib.use("agg")
 
 

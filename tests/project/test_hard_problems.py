@@ -86,6 +86,7 @@ def test_the_update_for_a_second_tone_agrees_with_the_law_of_the_data():
     assert _first_of_two_tones(times, data, grid) == pytest.approx(logsumexp(pairs, axis=1))
 
 
+@pytest.mark.slow
 def test_the_weak_period_agrees_with_laplace_and_its_peak_holds_nearly_all():
     problem, frequencies = hard.weak_period(), np.linspace(1e-3, 0.5, 25_000)
     log_periods, answer = -np.log(frequencies)[:, None], problem.solve()

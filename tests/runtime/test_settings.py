@@ -58,5 +58,6 @@ def test_overlapping_runs_restore_the_blas_threads():
         assert threads() == {2}
 
 
+@pytest.mark.slow
 def test_sharded_data_stay_on_their_devices():
     subprocess.run([sys.executable, on_sharded_data.__file__], check=True, timeout=400)

@@ -77,7 +77,9 @@ def test_ctrl_c_at_every_few_steps_resumes_to_the_same_draws(finished, tmp_path,
     assert_same(result, finished[1])
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize(
+    "how", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.slow)]
+)
 def test_a_killed_process_resumes_to_the_same_draws(finished, tmp_path, how):
     path = tmp_path / "run.npz"
     command = [sys.executable, HERE / "stored_run.py", path, jax.config.jax_compilation_cache_dir]

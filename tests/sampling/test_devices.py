@@ -43,6 +43,7 @@ def assert_agrees(sharded, single):
     assert sharded["warnings"] == 0
 
 
+@pytest.mark.slow
 def test_four_devices(tmp_path, single):
     launch([tmp_path / "run", 4])
     sharded = np.load(tmp_path / "run0.npz")

@@ -73,7 +73,7 @@ def test_data_changed_in_place_are_not_stale():
         assert_expectation(bm.sample(KEY, logdensity_fn, np.zeros(2)).samples, centre)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 def test_x64_keeps_the_position_type(x64, two_modes, dtype):
     result = bm.sample(KEY, two_modes.logdensity_fn, np.zeros(2, dtype), num_steps=50)
     assert result.samples.dtype == dtype and np.isfinite(result.history.loss[-1])
@@ -82,6 +82,7 @@ def test_x64_keeps_the_position_type(x64, two_modes, dtype):
     assert jax.jit(kernel.step)(KEY, kernel.init(result.samples[0, 0]))[0].position.dtype == dtype
 
 
+@pytest.mark.slow
 def test_half_normal_written_with_where():
     result = bm.sample(KEY, lambda x: jnp.where(x > 0, -(x**2) / 2, -jnp.inf), 1.0)
     assert result.samples.min() > 0

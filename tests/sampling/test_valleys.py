@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -28,6 +30,9 @@ def test_gaussians_with_no_valley_between_them_are_one_mode(centres, scales, exp
     modes = modes._replace(complete=np.array(True))
     draws = modes.draw(rng, rng.integers(modes.size, size=4000))
     labels = label_draws(
-        modes, ways_between(modes, evaluate), draws[None], evaluate(draws)[0][None]
+        modes,
+        ways_between(modes, SimpleNamespace(values=lambda x: evaluate(x)[0])),
+        draws[None],
+        evaluate(draws)[0][None],
     )
     assert len(np.unique(labels)) == expected

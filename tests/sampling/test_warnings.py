@@ -92,6 +92,7 @@ def test_chains_stuck():
     )
 
 
+@pytest.mark.slow
 def test_solver_too_coarse():
     assert "solver is too coarse" in warned(APART.logdensity_fn, solver=bm.flows.FixedSteps(1))
 
@@ -110,12 +111,13 @@ def test_float32_too_coarse(logdensity_fn):
     assert "Enable x64" in warned(logdensity_fn)
 
 
+@pytest.mark.slow
 def test_hutchinson_is_flagged(two_modes):
     assert "Hutchinson" in warned(two_modes.logdensity_fn, divergence="hutchinson")
 
 
 @pytest.mark.parametrize("solver", [None, bm.flows.FixedSteps(2)], ids=["shortcut", "solved"])
-@pytest.mark.parametrize("converged", [True, False])
+@pytest.mark.parametrize("converged", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_heavy_weights_are_annealed_and_check_the_chains(converged, solver):
     # An untrained flow is a standard normal, far from this target.
     target = bm.targets.gaussian_mixture([[3.0, 2.0]], 0.6, 1.0)
