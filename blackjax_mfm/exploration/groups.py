@@ -45,7 +45,7 @@ def find_groups(rng: np.random.Generator, evaluate: Evaluator, modes: Modes) -> 
     if modes.size < 2 or (modes.complete and _is_gaussian(rng, evaluate, modes)):
         return None
     unit, left = np.eye(modes.centres.shape[1]), np.ones(modes.size, bool)
-    scans, draws, log_masses = [], [], []
+    scans, draws, log_masses = list[Scan](), list[HostArray](), list[float]()
     while left.any():
         home = modes.select([np.where(left, modes.log_masses, -np.inf).argmax()])
         if len(unit) * (len(scans) + 1) > _MOST_LINES or not is_product(rng, evaluate, home, unit):
@@ -57,7 +57,9 @@ def find_groups(rng: np.random.Generator, evaluate: Evaluator, modes: Modes) -> 
         if scan.leaves_out(home, log_mass).any():
             return None
         left &= scan.leaves_out(modes, log_mass)
-        scans, draws, log_masses = [*scans, scan], [*draws, weighed[0]], [*log_masses, log_mass]
+        scans.append(scan)
+        draws.append(weighed[0])
+        log_masses.append(log_mass)
     # Groups that overlap have each been weighed with the other's mass.
     logits = np.array([[scan.log_prob(x) for x in draws] for scan in scans])
     shares = softmax(logits + np.reshape(log_masses, (-1, 1, 1)), axis=0).mean(axis=2)

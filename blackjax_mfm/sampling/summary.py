@@ -45,7 +45,7 @@ def mode_lines(space: Space, modes: ModeTable, telling: HostArray) -> list[str]:
     count = min(len(modes.weights) - modes.has_rest, _MODES)
     columns, names = np.sort(telling[:_MODE_COLUMNS]), space.coordinate_names
     means = space.flatten(modes.means, modes.weights.shape)[:count, columns]
-    lines = ["mode   weight     +/-" + "".join(f"{names[i][-11:]:>12}" for i in columns)]
+    lines = ["mode   weight     +/-" + "".join(f"{_shortened(names[i]):>12}" for i in columns)]
     for k in range(count):
         cells = "".join(f" {mean:11.4g}" for mean in means[k])
         lines.append(f"{k:<4}{modes.weights[k]:9.4f}{modes.weight_errors[k]:8.4f}{cells}")
@@ -71,3 +71,8 @@ def measurement_lines(log_evidence: float, error: float, d: Measurements) -> lis
 def _cell(value: float) -> str:
     """A digit gives way to a sign and an exponent."""
     return f" {value:9.4g}" if len(f"{value:.4g}") <= 9 else f" {value:9.3g}"
+
+
+def _shortened(name: str) -> str:
+    """Its start says what it is, and its end which one."""
+    return name if len(name) <= 11 else f"{name[:6]}~{name[-4:]}"

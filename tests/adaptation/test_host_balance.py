@@ -99,7 +99,7 @@ def through_components(law, whitening, z, picks):
     return x, np.linalg.slogdet(jacobian)[1], log_share, law.log_weights[picks, blocks].sum()
 
 
-@pytest.mark.parametrize("solves", [False, True])
+@pytest.mark.parametrize("solves", [False, pytest.param(True, marks=pytest.mark.slow)])
 @settings(max_examples=15)
 @given(cases, step_sizes, tail_weights)
 def test_the_move_from_the_host_balances(solves, case, step_size, tail_weight):

@@ -85,7 +85,7 @@ def test_the_first_fit_sees_every_well_at_its_weight(shape):
     assert np.abs(z_scores(wells.mode_indicators(draws), wells.mode_weights)).max() < 4.5
 
 
-def test_a_mode_off_the_lines_keeps_the_tempering(monkeypatch):
+def test_a_mode_off_the_lines_gets_a_group_or_else_the_tempering(monkeypatch):
     """Few pairs of the swap test meet one mode in a hundred, so here it is made to pass."""
     wells = bm.targets.many_well(16)
     monkeypatch.setattr(independence, "is_product", lambda *_: True)
@@ -96,7 +96,8 @@ def test_a_mode_off_the_lines_keeps_the_tempering(monkeypatch):
         )
 
     assert first_state(wells.logdensity_fn, 16).temperature == 1
-    assert first_state(logdensity_fn, 16).temperature == 0
+    assert first_state(logdensity_fn, 16).model.fitted_mixture().num_groups == 2
+    assert first_state(logdensity_fn, 16, mixture=False).temperature == 0
 
 
 @pytest.mark.slow
