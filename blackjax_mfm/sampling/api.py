@@ -22,7 +22,7 @@ from blackjax_mfm.checks import check_count, check_key, check_positive
 from blackjax_mfm.problem import Meter, OutOfBudget, now, space_of
 from blackjax_mfm.runtime import Deferred, own_settings, sparing_blas
 from blackjax_mfm.sampling import evidence
-from blackjax_mfm.sampling.budget import Budget, draws_so_far, no_checks
+from blackjax_mfm.sampling.budget import Budget, draws_so_far
 from blackjax_mfm.sampling.checkpoint import Checkpoint, resume_meter
 from blackjax_mfm.sampling.conclusion import conclude
 from blackjax_mfm.sampling.draws import SURVEY_STEPS, Run, draw, stack, whole_ensemble_steps
@@ -175,5 +175,5 @@ def _conclude(run: Run, job: Job, goal: Goal, budget: Budget, cut: OutOfBudget |
             "reparametrise."
         )
     if result is None:
-        return replace(conclude(*parts, checks=no_checks), warnings=notes)
+        return replace(conclude(*parts, is_checked=False), warnings=notes)
     return replace(result, warnings=notes + result.warnings)

@@ -92,7 +92,7 @@ def draws_so_far(run: Run) -> tuple[Step, ...]:
     return tuple(map(Step, positions.reshape(-1, size, state.space.dim), values.reshape(-1, size)))
 
 
-def no_checks(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
+def no_checks(warmup: Warmup, job: Job) -> tuple[Measurements, Modes]:
     """Stands in for `audit` when there is nothing left to pay for it with."""
     blanks: dict[Any, Any] = {int: 0, bool: False, str: "none"}
     fields = Measurements.__annotations__.items()

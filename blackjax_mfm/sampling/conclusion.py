@@ -1,6 +1,5 @@
 """From draws to a `Result`."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,10 +10,11 @@ from blackjax_mfm.diagnostics import warnings_for
 from blackjax_mfm.problem import constrain_all
 from blackjax_mfm.runtime import Deferred
 from blackjax_mfm.sampling.audit import audit
+from blackjax_mfm.sampling.budget import no_checks
 from blackjax_mfm.sampling.draws import Step
 from blackjax_mfm.sampling.mode_table import periods_of
 from blackjax_mfm.sampling.result import Result
-from blackjax_mfm.sampling.valleys import label_draws, ways_between
+from blackjax_mfm.sampling.valleys import NO_WAYS, label_draws, ways_between
 
 
 def conclude(
@@ -23,12 +23,15 @@ def conclude(
     survey: Step,
     kept: Step,
     parameters: Deferred[dict[str, Any]],
-    checks: Callable[..., Any] = audit,
+    is_checked: bool = True,
 ) -> Result:
-    """The checks see the `survey`, which is of the whole ensemble; the user gets what is `kept`."""
-    measurements, modes = checks(warmup, job, survey)
+    """The checks see the `survey`, which is of the whole ensemble; the user gets what is `kept`.
+
+    Unless it `is_checked`, it evaluates nothing, so a budget that is spent cannot stop it.
+    """
+    measurements, modes = audit(warmup, job, survey) if is_checked else no_checks(warmup, job)
     modes = modes.select(modes.is_heavy).astype(float)
-    ways = ways_between(modes, job.evaluator())
+    ways = ways_between(modes, job.evaluator()) if is_checked else NO_WAYS
     measurements = measurements._replace(
         logdensity_evaluations=job.meter.evaluations, gradient_evaluations=job.meter.gradients
     )

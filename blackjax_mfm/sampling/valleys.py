@@ -22,9 +22,12 @@ class Ways(NamedTuple):
     profiles: HostArray
 
 
+NO_WAYS = Ways(np.zeros((0, 2), int), np.zeros((0, len(_ALONG))))
+
+
 def ways_between(modes: Modes, evaluate: Evaluator) -> Ways:
     if modes.size < 2:
-        return Ways(np.zeros((0, 2), int), np.zeros((0, len(_ALONG))))
+        return NO_WAYS
     heaviest = np.argsort(-modes.log_masses, kind="stable")[:_MOST_JOINED]
     some = modes.select(heaviest)
     nearest = np.argsort(some.squared_distances(some.centres), axis=1)[:, : _NEIGHBOURS + 1]

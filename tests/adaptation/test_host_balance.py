@@ -67,7 +67,7 @@ def imbalance(case, step_size, tail_weight, solves):
     uniforms = np.ones((3, *picks.shape))
     with (
         mock.patch.object(ReferenceProposal, "from_normals", return_value=zs[::-1]),
-        mock.patch.object(mixtures, "_pick", side_effect=[picks, picks[::-1]]),
+        mock.patch.object(mixtures, "pick", side_effect=[picks, picks[::-1]]),
         mock.patch("blackjax_mfm.adaptation.host_flow.HostShortcut._uniforms", lambda *_: uniforms),
     ):
         rates = flow_moves(state, Turn(state.seed, job, job.eager))[1].acceptance_rate

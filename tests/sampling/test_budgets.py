@@ -15,7 +15,7 @@ from blackjax_mfm.adaptation import Tuning, ladders, thrift
 from blackjax_mfm.exploration import Modes
 from blackjax_mfm.kernels import Preconditioner
 from blackjax_mfm.problem import meter
-from blackjax_mfm.sampling import api
+from blackjax_mfm.sampling import api, budget
 from blackjax_mfm.sampling.draws import Run, Step
 from blackjax_mfm.sampling.goal import Goal, effective_size
 
@@ -76,7 +76,7 @@ def test_on_a_good_flow_a_draw_costs_about_one_value(whole):
 @pytest.mark.slow
 def test_budgets_are_kept_at_every_stage_and_resume_to_the_same_draws(whole, tmp_path):
     fn, path, total = Recorded(), tmp_path / "run.npz", count(whole[0])
-    stages = {0.41: "at temperature", 0.65: "during adaptation", 0.99: "draws a chain"}
+    stages = {0.48: "at temperature", 0.65: "during adaptation", 0.99: "draws a chain"}
     for share, stage in stages.items():
         result = cut_run(fn, stage, max_evaluations=int(share * total), checkpoint=path)
         assert count(result) == len(fn.points) <= share * total
@@ -101,6 +101,13 @@ def test_a_budget_that_ends_in_the_search_returns_the_start_and_warns(whole, tmp
     assert np.isnan(result.log_evidence) and (result.samples == START).all()
     assert "WARNING" in result.summary()
     np.testing.assert_array_equal(run(fn, checkpoint=path).samples, whole[0].samples)
+
+
+def test_a_budget_that_ends_in_the_checks_keeps_the_draws_and_their_modes(whole, monkeypatch):
+    monkeypatch.setattr(budget, "_CHECKS", 0)
+    result = cut_run(two_modes, "during the final checks", max_evaluations=count(whole[0]) - 1)
+    np.testing.assert_array_equal(result.samples, whole[0].samples)
+    assert np.isnan(result.log_evidence) and len(result.modes.weights) == 2
 
 
 def test_max_seconds_is_kept(whole, monkeypatch):
@@ -184,16 +191,18 @@ def test_a_jax_density_is_counted_truly_through_ladders(gradient, monkeypatch):
 
     def ring(x):
         still = jax.lax.stop_gradient(x)
-        zero = jax.pure_callback(tally, still[0], still, vmap_method="broadcast_all")
+        zero = jax.pure_callback(
+            tally, jax.ShapeDtypeStruct((), x.dtype), still, vmap_method="broadcast_all"
+        )
         return zero * x[0] - ((jnp.linalg.norm(x) - 3) / 0.02) ** 2 / 2
 
-    budget = 120_000 if gradient == "auto" else 300_000  # a differenced gradient costs five values
-    options = {"max_evaluations": budget, "num_samples": 2000, "gradient": gradient}
+    limit = 120_000 if gradient == "auto" else 300_000  # a differenced gradient costs five values
+    options = {"max_evaluations": limit, "num_samples": 2000, "gradient": gradient}
     with pytest.warns(bm.MFMWarning) as caught:
         result = bm.sample(KEY, ring, START + 2.1, **options)
     assert "The budget ran out" in str(caught[0].message)
     assert gradient == "finite" or result.parameters["num_temperatures"] > 0
-    assert count(result) == sum(calls) <= budget
+    assert count(result) == sum(calls) <= limit
 
 
 def test_a_gaussian_that_the_first_fit_settles_draws_without_gradients():
