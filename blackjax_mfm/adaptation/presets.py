@@ -12,6 +12,7 @@ import numpy as np
 import optax
 
 from blackjax_mfm.adaptation import (
+    extending,
     freezing,
     ladders,
     moves,
@@ -49,6 +50,7 @@ _DEFAULT = Recipe(
         Stage(ladders.end_shaping, when=ladders.has_shaped),
         Stage(second_look.explore_again, when=training.is_next),
         Stage(warping.warp, when=training.is_next),
+        Stage(extending.extend, when=training.is_next),
         Stage(reviews.rehearse_training, when=reviews.is_likely_to_train),
         Stage(reviews.fit_solver, when=reviews.has_new_field),
         Stage(ladders.choose_if_stalled, when=ladders.is_due),

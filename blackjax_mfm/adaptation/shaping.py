@@ -19,6 +19,8 @@ from blackjax_mfm.fitting import (
     CLOSE_FIT,
     Draws,
     Fit,
+    Law,
+    Scales,
     clock,
     is_large,
     local_scales,
@@ -66,8 +68,12 @@ def refit(state: State, turn: Turn) -> State:
 
 def reshaped(model: Model, draws: Draws, options: Options, *hints: Any) -> tuple[Model, Fit]:
     fit = refit_law(model.law(), draws, options.whitening, model.capacity, *hints)
-    path = model.path if options.path else clock(fit.law.mixture, fit.scales)
-    return replace(model, whitening=fit.law.whitening, path=path).with_mixture(fit.law.mixture), fit
+    return with_law(model, fit.law, fit.scales, options), fit
+
+
+def with_law(model: Model, law: Law, scales: Scales, options: Options) -> Model:
+    path = model.path if options.path else clock(law.mixture, scales)
+    return replace(model, whitening=law.whitening, path=path).with_mixture(law.mixture)
 
 
 def draws_to_fit(state: State) -> Draws:

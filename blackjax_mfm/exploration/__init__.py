@@ -1,5 +1,6 @@
-"""An evaluator goes in; the modes, and a base that covers them, come out."""
+"""An evaluator goes in; the modes, a base that covers them, and a mixture's arms come out."""
 
+from blackjax_mfm.exploration.arms import follow_arms
 from blackjax_mfm.exploration.cover import GaussianBase, square_factor
 from blackjax_mfm.exploration.groups import Groups, find_groups
 from blackjax_mfm.exploration.independence import Product, find_product, independent_axes

@@ -5,8 +5,8 @@ from blackjax_mfm.fitting.draws import Draws
 from blackjax_mfm.fitting.groups import fit_groups
 from blackjax_mfm.fitting.hierarchy import NONCENTRING_MAX_DIM, behind
 from blackjax_mfm.fitting.law import Law
-from blackjax_mfm.fitting.marginals import standard_marginals
-from blackjax_mfm.fitting.mixture_growth import CLOSE_FIT, is_large, mixture_capacity
+from blackjax_mfm.fitting.marginals import standard_marginals, with_even_wells
+from blackjax_mfm.fitting.mixture_growth import CLOSE_FIT, fit_mixture, is_large, mixture_capacity
 from blackjax_mfm.fitting.preconditioner import (
     NUM_STEP_FACTORS,
     refit_preconditioner,

@@ -26,6 +26,10 @@ class Draws(NamedTuple):
     def select(self, rows: HostArray | slice) -> "Draws":
         return Draws._make(None if part is None else part[rows] for part in self)
 
+    def joined(self, other: "Draws") -> "Draws":
+        pairs = zip(self, other, strict=True)
+        return Draws._make(None if x is None else np.concatenate([x, y]) for x, y in pairs)
+
     def in_frame(self, mean: HostArray, factor: HostArray, inverse: HostArray) -> "Draws":
         """The draws of `u`, where `x = mean + factor @ u`."""
         scores = None if self.scores is None else self.scores @ factor

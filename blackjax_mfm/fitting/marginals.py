@@ -1,5 +1,7 @@
 """Independent coordinates, each a mixture of normals, and their fit to white draws."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -21,6 +23,8 @@ _LARGE_GAIN = 0.1  # nats a draw: too much to put down to overfitting
 _CLEAR_GAIN, _PAYING_ROUND = 0.8, 0.9  # shares of the misfit that matching, and a round, may leave
 _DEPENDENT = 2.0  # a misfit beyond which matching would bend the weights to mimic couplings
 _RIDGE, _LEAST_RIDGE = 100, 0.1  # times the misfit: short steps while the fit is far from linear
+_WELL_WIDTH = 2  # in sds: components this close together are mostly parts of one well
+_LIGHT_WELL = 0.01  # a lighter one may be a stray draw, so its weight rises only in proportion
 _LEAST_LOG_SHARE = -30  # keeps products clear of subnormal numbers
 
 
@@ -51,6 +55,15 @@ def fit_marginals(draws: Draws, always: HostArray | bool = False) -> Mixture | N
         return None
     standard = standard_marginals(len(is_shaped))
     return jax.tree.map(lambda *pair: np.where(is_shaped, *pair), fitted, standard).astype("f4")
+
+
+def with_even_wells(marginals: Mixture) -> Mixture:
+    """Each of a coordinate's wells gets about the same weight. A well's components overlap."""
+    weights, variances = np.exp(marginals.log_weights), np.exp(2 * marginals.log_scales)
+    squares = (marginals.means[:, None] - marginals.means) ** 2 / (variances[:, None] + variances)
+    wells = np.sum(weights * np.exp(-squares / (2 * _WELL_WIDTH**2)), axis=1)
+    weights = weights / (wells + _LIGHT_WELL)
+    return replace(marginals, log_weights=np.log(weights / weights.sum(axis=0)))
 
 
 def match_density(marginals: Mixture, draws: Draws) -> tuple[Mixture, float]:

@@ -1,0 +1,63 @@
+"""Extend a fitted mixture along the arms that the chains have not reached the ends of."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from blackjax.mcmc.mala import MALAState
+
+from blackjax_mfm.adaptation.job import Job
+from blackjax_mfm.adaptation.shaping import draws_to_fit, with_law
+from blackjax_mfm.adaptation.state import State, Warmup
+from blackjax_mfm.base import HostArray, choose_rows, numpy_rng
+from blackjax_mfm.exploration import follow_arms
+from blackjax_mfm.fitting import CLOSE_FIT, Draws, fit_mixture, is_large
+
+_MOST_PEAKS = 32  # the heaviest
+_MOST_DIMENSIONS = 32  # beyond, a few draws of a Gaussian say nothing of the mass under it
+_NOTABLE_MASS = 0.004  # less moves log Z by under its usual error
+_MOST_EXTENSIONS = 3
+_EMPHASIS = 2  # an arm gets this many times its share of the draws, since it takes many components
+
+
+def extend(run: Warmup, job: Job) -> Warmup:
+    """Once, after the last refit. A mixture that is right as it is stays as it is."""
+    state, evaluate, rng = run.state, job.evaluator(), numpy_rng(run.key, 13)
+    law, size = state.model.law(), job.ensemble_size
+    is_listed = state.modes.complete and law.mixture.axes is not None
+    if not is_listed or is_large(law.mixture) or job.space.dim > _MOST_DIMENSIONS:
+        return run
+    mixture, draws = law.mixture, law.white(draws_to_fit(state))
+    if not draws.misfit(mixture.log_prob(draws.positions)) > CLOSE_FIT:
+        return run
+
+    def evaluated(white: HostArray) -> Draws:
+        values, scores = evaluate(points := law.points(white))
+        return law.white(Draws(points, rng.integers(size, size=len(points)), scores, values))
+
+    peaks = state.modes.astype(float).mixture().heaviest(_MOST_PEAKS).carried(law.white_points)
+    for _ in range(_MOST_EXTENSIONS):
+        arms = follow_arms(rng, evaluated, mixture, draws, peaks)
+        mass = arms.masses.sum()
+        if not (share := mass / (1 + mass)) > _NOTABLE_MASS:
+            break
+        count = int(_EMPHASIS * share * len(draws.positions))
+        found = arms.draws.select(rng.choice(len(arms.masses), count, p=arms.masses / mass))
+        draws = draws.joined(found)
+        mixture, _ = fit_mixture(mixture, draws, state.model.capacity)
+        state = _with_chains_at(rng, state, job, law.points(found.positions), share - arms.visited)
+    if mixture is law.mixture:
+        return run
+    model = with_law(state.model, law._replace(mixture=mixture), state.scales, job.options)
+    model = replace(model, path=jax.tree.map(job.space.cast, model.path))
+    return run._replace(state=replace(state, model=model.with_mixture(mixture)))
+
+
+def _with_chains_at(
+    rng: np.random.Generator, state: State, job: Job, points: HostArray, share: float
+) -> State:
+    positions = np.array(state.chains.position)
+    is_moved = rng.random(len(positions)) < share
+    positions[is_moved] = rng.choice(points, is_moved.sum())
+    moved = MALAState(positions, *job.evaluator()(positions))
+    return replace(state, chains=choose_rows(is_moved, moved, state.chains))
