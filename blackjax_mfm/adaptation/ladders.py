@@ -16,6 +16,7 @@ from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.moves import PLAIN_STEPS, flow_mixing, flow_moves, has_components
 from blackjax_mfm.adaptation.state import Phase, State, Tuning, Warmup
 from blackjax_mfm.base import Flag, HostArray, Key, Points, host_key, numpy_rng
+from blackjax_mfm.fitting import with_even_wells
 from blackjax_mfm.flows import (
     FixedSteps,
     Flow,
@@ -56,20 +57,23 @@ def ladder_flow(state: State) -> Flow:
     The latter, given heavy tails, serve where outliers spoil any fit to the draws.
     """
     if not state.tuning.uses_modes:
-        return fitted_flow(state.model, _SCOUTING if Phase.SHAPING.is_current(state) else 0)
+        return fitted_flow(state.model, Phase(int(state.phase)))
     zeros, law = np.zeros(state.space.dim, state.space.dtype), state.modes.astype(float).main()
     return _flow_of(law.mixture().astype(zeros.dtype), Whitening(zeros, zeros))
 
 
-def fitted_flow(model: Model, scouting: float = 0) -> Flow:
-    """Marginals give a share `scouting` of their draws to each of a few very wide components.
+def fitted_flow(model: Model, phase: Phase = Phase.FROZEN) -> Flow:
+    """Until the flow is final, marginals are not trusted to have weighed their wells.
 
-    Among a hundred wells, tempering leaves some without a chain, and the fit then lacks them.
+    Wells that can only flip together would stay wherever most chains began, since each one's weight
+    counts against the flip: so they are weighed evenly. And among a hundred wells, tempering leaves
+    some without a chain: so while shaping, a few very wide components scout for them.
     """
     law = model.fitted_mixture()
     if law.is_marginals and law.num_groups == 1:
+        law = law if phase == Phase.FROZEN else with_even_wells(law)
         zeros = np.zeros((len(_SCOUT_SCALES), law.means.shape[1]))
-        log_weights = zeros + np.log(max(scouting, 1e-30))
+        log_weights = zeros + np.log(_SCOUTING if phase == Phase.SHAPING else 1e-30)
         scouts = Mixture(log_weights, zeros, zeros + np.log(_SCOUT_SCALES)[:, None])
         law = jax.tree.map(lambda x, y: np.concatenate([x, y.astype(x.dtype)]), law, scouts)
     return _flow_of(law, model.whitening.pruned())

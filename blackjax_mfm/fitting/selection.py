@@ -24,7 +24,9 @@ _NONCENTRING_TOLL = 1.0  # nats: without a hierarchy, each refit of the layer up
 # A network learns the marginals that a mixture leaves sooner than the reverse.
 _MIXTURE_CREDIT = 0.5
 _LARGE_TOLL = 1.0  # nats, which a network makes up where a mixture is short enough to steer
-_UNTURNED_CREDIT = 0.1  # nats a coordinate: a redraw can flip a well only along its own axis
+# Among countless modes, a redraw flips a well only along its own axis, and a network steers
+# marginals far better than a mixture that lacks most of them.
+_UNTURNED_CREDIT = 0.25  # nats a coordinate
 _SETTLED_MISFIT = 0.2  # marginals that beat a mixture once and still fit this well keep their place
 _SKEWED = 0.002, 0.5  # the misfits of a Gaussian that is neither exact nor short of a mode
 _UNCOVERED_GAIN = 2  # nats at a draw, beyond which the law before hardly covered it
@@ -75,7 +77,7 @@ def refit_law(
         return _whitened(old.whitening, draws, whitening, layer, frame)
 
     def refit(new: Law, start: Law = start) -> _Candidate:
-        return _with_white_law(start, new, draws, capacity, old.mixture.is_marginals)
+        return _with_white_law(start, new, draws, capacity, old.mixture.is_marginals, is_crowded)
 
     layer = fit_noncentring(draws) if old.whitening.noncentring else None
     best = refit(plain := whitened(layer if old.layer else None))
@@ -134,7 +136,7 @@ def _or_unturned_marginals(
     if is_crowded:
         # Then the chains that a mixture misses by far are no accident.
         gain = unmatched.likelihood(draws) - best.likelihood(draws)
-        gain += _UNTURNED_CREDIT * len(law.mean) * best.law.mixture.is_marginals
+        gain += _UNTURNED_CREDIT * len(law.mean)
     if not gain > _MIXTURE_CREDIT:
         return best
     marginals, misfit = match_density(marginals, white)
@@ -161,7 +163,7 @@ def _whitened(
 
 
 def _with_white_law(
-    old: Law, new: Law, draws: Draws, capacity: int, had_marginals: bool
+    old: Law, new: Law, draws: Draws, capacity: int, had_marginals: bool, is_crowded: bool
 ) -> _Candidate:
     """`new` with a mixture, marginals or neither."""
     white = new.white(draws)
@@ -173,7 +175,7 @@ def _with_white_law(
     parents = new.layer.scale_weights.any(axis=1) if new.layer else False
     if (had_marginals or has_neck) and (marginals := fit_marginals(white, parents)):
         marginals, left = match_density(marginals, white)
-        if left < _SETTLED_MISFIT:
+        if left < _SETTLED_MISFIT or (had_marginals and is_crowded):
             return _Candidate(new._replace(mixture=marginals), left)
 
     mixture, left = fit_mixture(_carried_over(old, new).heaviest(capacity), white, capacity)

@@ -10,7 +10,16 @@ from support import assert_evidence, assert_expectation, problem_of, z_scores
 
 import blackjax_mfm as bm
 from benchmarks import hard
-from blackjax_mfm.adaptation import HostFlow, Turn, Warmup, ladders, reviews
+from blackjax_mfm.adaptation import (
+    HostFlow,
+    Job,
+    Phase,
+    Turn,
+    Warmup,
+    ladders,
+    resolve,
+    reviews,
+)
 from blackjax_mfm.adaptation.opening import blank_with_base
 from blackjax_mfm.base import host_key
 from blackjax_mfm.diagnostics import (
@@ -120,10 +129,12 @@ def test_coupled_wells_train_a_steered_flow(x64):
 
 @pytest.mark.slow
 def test_mfm_gets_the_ladder_from_adaptation():
-    means = np.random.default_rng(0).uniform(-10, 10, (3, 20))
+    rng = np.random.default_rng(0)
+    means, turns = rng.uniform(-10, 10, (3, 20)), np.linalg.qr(rng.normal(size=(3, 20, 20)))[0]
 
-    def log_parts(x):
-        return jax.scipy.stats.t.logpdf(x[..., None, :], 3, means).sum(axis=-1) + np.log([2, 3, 5])
+    def log_parts(x):  # turned, since groups of marginals would fit modes along the axes
+        offsets = (turns @ (x - means)[..., None])[..., 0]
+        return jax.scipy.stats.t.logpdf(offsets, 3).sum(axis=-1) + np.log([2, 3, 5])
 
     def logdensity_fn(x):
         return jax.nn.logsumexp(log_parts(x))
@@ -140,3 +151,21 @@ def test_mfm_gets_the_ladder_from_adaptation():
 
     labels = jax.jit(jax.vmap(chain))(jax.random.split(KEY, (128, 30)))
     assert_expectation(jax.nn.one_hot(labels[:, 15:], 3), [0.2, 0.3, 0.5])
+
+
+def test_wells_that_flip_only_together_leave_the_side_that_the_marginals_were_fitted_to():
+    def cluster(x):
+        return (6 * x**2 - x**4).sum() + 1.2 * x[1:] @ x[:-1]
+
+    job = Job.of(cluster, np.zeros(4), resolve({}))
+    state, ones = blank_with_base(job).entering(Phase.SHAPING), np.ones(4)
+    law = Mixture(
+        np.log(np.c_[[0.97, 0.03]] * ones),
+        np.c_[[1.9, -1.9]] * ones,
+        -1.6 * ones[None].repeat(2, 0),
+    )
+    chains = state.chains._replace(position=np.full((256, 4), 1.9, np.float32))
+    state = dataclasses.replace(state, model=state.model.with_mixture(law), chains=chains)
+    state = state.tuning_with(num_temperatures=1000, lowest_temperature=1, redraw_share=1)
+    moved = ladders.move_by_ladder(state, Turn(host_key(KEY, 0), job, job.eager)).chains.position
+    assert abs(np.mean(moved[:, 0] > 0) - 0.5) < 4 * np.sqrt(0.25 / 256)
