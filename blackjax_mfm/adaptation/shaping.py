@@ -38,6 +38,7 @@ _DRAWS_A_DIMENSION = 8
 _FEWEST_ENSEMBLES, _EARLY_ENSEMBLES = 2, 6  # later fits leave out the first third of the steps
 _PRECONDITIONER_POINTS = 4096
 _WALLED = 9  # a mode's squared scores are this many times shorter than its Gaussian's
+_WALL_VALUES = 2**18  # of its scores, which are plenty to tell
 _MAX_ROUNDS = 24
 _STEADY_GAIN = 0.02  # nats a draw, for each ten dimensions: noise alone moves a fit by as much
 _CLOSING_GAIN = 0.1  # a close fit that gained less is final
@@ -97,8 +98,8 @@ def _refit(state: State, job: Job) -> State:
     poorness = min(fit.misfit / _POOR_FIT, 1)
     steady = not is_first and fit.gain < _STEADY_GAIN * max(1, dim / 10) + _GAIN_NOISE * poorness
     steady &= fit.frontier < _STEADY_FRONTIER + _FRONTIER_NOISE * poorness or not model.has_field
-    # A large mixture does not grow, so one steady round is as good as two.
-    rounds = state.steady_rounds + steady * (1 + is_large(fit.law.mixture))
+    # A law that cannot grow needs no second steady round.
+    rounds = state.steady_rounds + steady * (1 + (is_large(fit.law.mixture) or not model.capacity))
     close = not is_first and fit.misfit < CLOSE_FIT and fit.gain < _CLOSING_GAIN
     close |= not is_first and fit.law.mixture.num_groups > 1  # groups are never refitted
     # Among several modes, it takes flow moves to set the weights that the next fit sees.
@@ -117,9 +118,11 @@ def _within_walls(tuning: Tuning, modes: Modes, draws: Draws) -> HostArray:
     (owners, is_within), scores = modes.owners(draws.positions), draws.scores.copy()
     for k in np.unique(owners[is_within]):
         rows = np.flatnonzero(is_within & (owners == k))
-        pulls = (draws.positions[rows] - modes.centres[k]) @ modes.inverses[k].T @ modes.inverses[k]
-        if np.sum((pulls @ factor) ** 2) > _WALLED * np.sum((scores[rows] @ factor) ** 2):
-            scores[rows] = pulls
+        offsets, inverse = draws.positions[rows] - modes.centres[k], modes.inverses[k]
+        some = slice(max(_WALL_VALUES // len(factor), 1))
+        pulls, own = offsets[some] @ inverse.T @ inverse, scores[rows[some]]
+        if np.sum((pulls @ factor) ** 2) > _WALLED * np.sum((own @ factor) ** 2):
+            scores[rows] = offsets @ inverse.T @ inverse
     return step_size_factors(factor, scores)
 
 
