@@ -30,6 +30,7 @@ _UNSEEN = 0.01
 _RUGGED_WAVES, _RIVAL_WAVES, _RIVAL = 4, 9, 3 * NEGLIGIBLE
 _MOST_WAVES = 32
 _CROWD, _CROWDED_UNSEEN = 256, 0.3  # with this many heavy modes and this much unseen, give up
+_CLOSING_IN = 0.85  # unless the latest wave left no more than this share of what was unseen
 
 
 class Search:
@@ -53,6 +54,7 @@ class Search:
             has_prior = np.isfinite(draw_prior(np.random.default_rng(0), 1)).all()
             least = 0 if has_prior else _TRIES_AT_ALL_SCALES
             self.num_tries = min(self.num_tries, max(_LEAN_TRIES * dim, least))
+        self.unseen_before = 0.0  # the latest wave
         self.summits = starts[:0]  # the tall ones of the latest wave
         self.outskirts = starts[:0]  # where climbs crossed the edge of the bulk: ridges and arms
         is_fresh = known is None or not known.size
@@ -99,11 +101,13 @@ class Search:
     def _is_crowded(self) -> bool:
         modes = self.orbits.with_pooled_hits()
         is_crowd = self.num_waves > 2 and modes.is_heavy.sum() >= _CROWD
+        is_crowd &= modes.unseen > _CLOSING_IN * self.unseen_before
         is_stuck = self.atlas.is_full and self.last_discovery == self.num_waves
         return is_stuck or ((is_crowd or self.atlas.is_full) and modes.unseen > _CROWDED_UNSEEN)
 
     def _wave(self, by_symmetry: bool) -> None:
         size, top = self.modes.size, self.modes.heights.max()
+        self.unseen_before = self.orbits.with_pooled_hits().unseen
         scouting = Scouting(self.rng, self.evaluate, self.start, self.draw_prior, self.modes)
         scouts = scouting.scouts(self.num_scouts, self.num_tries)
         most = max(self.num_scouts // _SCOUTS_AN_ASCENT, _FEWEST_ASCENTS)

@@ -29,6 +29,11 @@ def test_a_hard_problem_is_right_and_unwarned(name):
     assert ROWS[name].is_right(run, [run]) and not run["warnings"], run
 
 
+def test_a_search_that_is_closing_in_on_hundreds_of_modes_goes_on():
+    run = trials.run(ROWS["tones-2"], 0)  # after three waves, 36% of the mass is unseen
+    assert ROWS["tones-2"].is_right(run, [run]) and not run["warnings"], run
+
+
 def components(x, means, scales, log_weights):
     return log_weights + norm.logpdf(x, means, scales[:, None]).sum(axis=1)
 
