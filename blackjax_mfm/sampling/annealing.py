@@ -25,12 +25,23 @@ _ENOUGH_ESS = 0.5
 _AIM, _GROWTH = 0.35, (2, 16)  # each ladder is this many times longer, aiming at this variance
 
 
-def steps_for(log_weights: HostArray) -> int:
-    """Enough temperatures for a flow whose own draws have these weights."""
-    return int(np.clip(_STEPS_A_VARIANCE * _spread(log_weights) ** 2, *_STEPS))
-
-
 def anneal(
+    rng: np.random.Generator,
+    flow: HostFlow,
+    evaluate: Evaluator,
+    dim: int,
+    proposed: HostArray,
+    least_ess: float = 0,
+) -> tuple[HostArray, HostArray]:
+    """With enough temperatures for the flow's own log weights, and more to reach `least_ess`."""
+    size = int(np.clip(_STEPS_A_VARIANCE * _spread(proposed) ** 2, *_STEPS))
+    up, ends = _annealed(rng, flow, evaluate, dim, size)
+    while effective_fraction(up) < least_ess and size < _STEPS[1]:
+        up, ends = _annealed(rng, flow, evaluate, dim, size := min(_longer(size, up), _STEPS[1]))
+    return up, ends
+
+
+def _annealed(
     rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, dim: int, num_steps: int
 ) -> tuple[HostArray, HostArray]:
     """Log weights of annealed importance sampling from the flow to the target, and its ends.
@@ -88,10 +99,14 @@ def climb_and_descend(
     most = max(affordable_redraws(_BUDGET, reference, evaluate.density), _LEAST_LIMIT)
     up, ends = climbed(size := _PILOT_RUNGS, share)
     while effective_fraction(up) < _ENOUGH_ESS and size < most:
-        size = min(int(size * np.clip(_spread(up) ** 2 / _AIM, *_GROWTH)), most)
+        size = min(_longer(size, up), most)
         up, ends = climbed(size, share)
     down = -walked(draws, size, 0, share, False)[0]
     return up, np.where(np.isnan(down), np.inf, down), ends
+
+
+def _longer(size: int, log_weights: HostArray) -> int:
+    return int(size * np.clip(_spread(log_weights) ** 2 / _AIM, *_GROWTH))
 
 
 def _spread(log_weights: HostArray) -> float:

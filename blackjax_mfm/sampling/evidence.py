@@ -18,7 +18,7 @@ from blackjax_mfm.diagnostics import (
 from blackjax_mfm.flows import Flow
 from blackjax_mfm.problem import Evaluator
 from blackjax_mfm.runtime import Rehearsal
-from blackjax_mfm.sampling.annealing import anneal, climb_and_descend, steps_for
+from blackjax_mfm.sampling.annealing import anneal, climb_and_descend
 from blackjax_mfm.sampling.draws import Step
 
 _DRAWS = 4096
@@ -90,7 +90,7 @@ def estimate(
             best, method, solver_bias = both, "annealing", 0.0
             bridged = bridged if bridged[1] < _SOUND_ERROR else both
     elif is_learnt or 0 < ess < (_HEAVY_ESS if pareto_k > _HEAVY_PARETO_K else _HEAVY_ESS / 10):
-        up, ends = anneal(rng, flow, evaluate, dim, steps_for(proposed))
+        up, ends = anneal(rng, flow, evaluate, dim, proposed, TRUSTED_ESS * is_learnt)
         annealed_shift = largest_shift(ends, up, survey.coordinates) if is_learnt else 0.0
         annealed_ess, check = effective_fraction(up), importance_estimate(up)
         if check[1] < bridged[1]:

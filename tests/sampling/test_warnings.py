@@ -14,8 +14,9 @@ import blackjax_mfm as bm
 from blackjax_mfm.adaptation import algorithm, second_look, tempering
 from blackjax_mfm.adaptation.host_flow import HostFlow
 from blackjax_mfm.adaptation.job import Job
-from blackjax_mfm.adaptation.opening import blank_with_base
+from blackjax_mfm.adaptation.opening import blank, blank_with_base
 from blackjax_mfm.adaptation.presets import resolve
+from blackjax_mfm.diagnostics import effective_fraction
 from blackjax_mfm.diagnostics.advice import warnings_for
 from blackjax_mfm.exploration.modes import Modes
 from blackjax_mfm.sampling import annealing, evidence
@@ -133,9 +134,23 @@ def test_heavy_weights_are_annealed_and_check_the_chains(converged, solver):
     if converged:
         assert abs(estimate.log_evidence) < 4 * estimate.log_evidence_error < 0.3
         weights = np.exp(
-            annealing.anneal(np.random.default_rng(1), flow, problem.evaluator(), 2, 400)[0]
+            annealing._annealed(np.random.default_rng(1), flow, problem.evaluator(), 2, 400)[0]
         )
         assert abs(z_scores(weights, 1)) < 4 and weights.std() < 2
+
+
+def test_annealing_is_lengthened_until_its_weights_are_even_enough():
+    target = bm.targets.gaussian_mixture([[3.0, 2.0]], 0.6, 1.0)
+    problem = Job.of(target.logdensity_fn, np.zeros(2), resolve({}))
+    flow = HostFlow.of(blank(problem).model, problem).as_sampled(KEY, problem)
+
+    def ess(least):
+        rng, even = np.random.default_rng(0), np.zeros(8)  # weights that ask for the fewest steps
+        return effective_fraction(
+            annealing.anneal(rng, flow, problem.evaluator(), 2, even, least)[0]
+        )
+
+    assert ess(0) < 0.3 <= ess(0.3)
 
 
 def test_unreliable_weights_are_reported(two_modes_result):
