@@ -11,7 +11,7 @@ from blackjax_mfm.adaptation import (
     tuned_share,
 )
 from blackjax_mfm.base import HostArray, choose_rows
-from blackjax_mfm.diagnostics import effective_fraction
+from blackjax_mfm.diagnostics import bridge_estimate, effective_fraction, importance_estimate
 from blackjax_mfm.flows import Flow
 from blackjax_mfm.kernels import Ladder
 from blackjax_mfm.problem import Evaluator
@@ -22,6 +22,7 @@ _ACCEPTANCE = 0.3
 _BUDGET = 8 * SECOND  # for the longest ladder, which is climbed and then descended
 _PILOT_RUNGS, _LEAST_LIMIT = 32, 128  # a dear density gets this many rungs, whatever they cost
 _ENOUGH_ESS = 0.5
+_SHORTFALL = 0.1  # nats: twice the error of such weights
 _AIM, _GROWTH = 0.35, (2, 16)  # each ladder is this many times longer, aiming at this variance
 
 
@@ -97,12 +98,17 @@ def climb_and_descend(
 
     share = tuned_share(lambda size, share: walked(draws, size, 1, share, True)[1], dim)
     most = max(affordable_redraws(_BUDGET, reference, evaluate.density), _LEAST_LIMIT)
-    up, ends = climbed(size := _PILOT_RUNGS, share)
-    while effective_fraction(up) < _ENOUGH_ESS and size < most:
-        size = min(_longer(size, up), most)
+    size = _PILOT_RUNGS
+    while True:
         up, ends = climbed(size, share)
-    down = -walked(draws, size, 0, share, False)[0]
-    return up, np.where(np.isnan(down), np.inf, down), ends
+        if effective_fraction(up) >= _ENOUGH_ESS or size >= most:
+            down = -walked(draws, size, 0, share, False)[0]
+            down = np.where(np.isnan(down), np.inf, down)
+            # Where the law is too narrow, short walks up have even weights that all fall short.
+            shortfall = bridge_estimate(up, down[:, None])[0] - importance_estimate(up)[0]
+            if not shortfall > _SHORTFALL or size >= most:
+                return up, down, ends
+        size = min(_longer(size, up), most)
 
 
 def _longer(size: int, log_weights: HostArray) -> int:
