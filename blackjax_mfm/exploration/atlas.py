@@ -15,7 +15,7 @@ _MOST_ENTRIES, _MODES = 2**22, (4, 8192)  # in all the modes' factors; and their
 _ASCENT_VALUES = 2**16  # ascents times dimensions: an ascent takes ten evaluations a dimension
 _BATCH_VALUES, _FIRST_BATCH = 2**12, 8  # summits times dimensions, that are ascended at once
 _IDLE_VALUES, _PATIENCE = 2**9, (4, 16)  # summits in a row that may add no mass
-_ROUNDS = 12
+_PATIENT_ROUNDS = 12  # of an ascent from a scout's summit
 _LOG_WIDENING = 5  # a low summit would have to be 150 times wider in every coordinate to count
 _MOST_CLIMBING = 400  # rounds, by which L-BFGS has come down from any exponential's slope
 _SAME_HEIGHT = 0.1
@@ -79,8 +79,8 @@ class Atlas:
         owners = self.identify(ends, heights)
         if (is_new := owners < 0).any():
             floor = self.modes.log_masses.max() - 2 * NEGLIGIBLE
-            new = summits[is_new], guesses[is_new]
-            owners[is_new] = self.take_in(*ascend(self.rng, self.evaluate, *new, _ROUNDS, floor))
+            new = summits[is_new], guesses[is_new], _PATIENT_ROUNDS, floor
+            owners[is_new] = self.take_in(*ascend(self.rng, self.evaluate, *new))
         return owners
 
     def take_in(self, found: Modes, is_peak: HostArray) -> HostArray:

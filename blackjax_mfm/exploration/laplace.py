@@ -13,7 +13,7 @@ from blackjax_mfm.problem import Evaluator
 WIDEST = 1e15  # a mode that is wider has a flat direction
 _GROWTH = 100.0  # the most that one round stretches or shrinks an axis
 _CLIMB_ROUNDS = 15
-_PATIENCE = 6  # rounds that find no more mass
+_PATIENCE, _MOST_ROUNDS = 6, 50  # rounds that find no more mass; and all of an ascent's
 _UNDAMPED_ROUNDS, _DAMPING = 3, 0.75  # full corrections can cycle on a quartic peak
 _SETTLED_RISE, _SETTLED_CHANGE = 0.05, 0.2  # in log density, and in log scale
 _PASSING_DRAWS, _MASS_DRAWS = 16, 128  # that weigh a Gaussian along the way, and the one kept
@@ -31,14 +31,15 @@ def ascend(
     evaluate: Evaluator,
     starts: HostArray,
     guesses: HostArray,
-    rounds: int,
+    patient_rounds: int = _MOST_ROUNDS,
     floor: float = -np.inf,
 ) -> tuple[Modes, HostArray]:
     """Climb and refit in turn, and keep the Gaussian along the way that holds the most mass.
 
     Also says whether that one sits on a peak. The peak of a hierarchical model is a needle
     with no mass, and the best Gaussian is on the slope below it. `guesses` are factors.
-    A peak whose log mass is below `floor` is not refined.
+    A peak whose log mass is below `floor` is not refined. Past `patient_rounds`, an ascent goes on
+    only while every round gains: one that stopped short would list a heavy mode as a light one.
     """
     noise, points = _antithetic(rng, _MASS_DRAWS, starts.shape[1]), starts.copy()
     values, gradients = evaluate(points)
@@ -48,7 +49,7 @@ def ascend(
     active, last_gain = np.arange(len(points)), np.zeros(len(points))
     few = _antithetic(rng, _PASSING_DRAWS, starts.shape[1])
     is_walled = np.zeros(len(points), bool)
-    for index in range(rounds):
+    for index in range(_MOST_ROUNDS):
         here, damping = points[active], 1 if index < _UNDAMPED_ROUNDS else _DAMPING
         heights, slopes = values[active], gradients[active]
         fitted, change, is_walled[active] = _refit(
@@ -60,13 +61,16 @@ def ascend(
         ends = climb(evaluate, here, fitted, _CLIMB_ROUNDS)
         points[active], values[active], gradients[active] = ends
         is_still = values[active] - heights < _SETTLED_RISE
-        is_settled = is_still & ((change < _SETTLED_CHANGE) | (index > 0) & (masses < floor))
+        # Draws of a Gaussian that is still too wide miss the peak, and so make it look light.
+        is_light = np.maximum(masses, heights + _log_volumes(fitted)) < floor
+        is_settled = is_still & ((change < _SETTLED_CHANGE) | (index > 0) & is_light)
         # A peak's own Gaussian is preferred: chance alone can favour one beside it.
         better = (masses + is_settled > best[2][active]) | is_flat
         for kept, new in zip(best, (here, fitted, masses, heights), strict=True):
             kept[active[better]] = new[better]
         factors[active] = fitted
         is_stale = (index - last_gain[active] >= _PATIENCE) & (best[2][active] > -np.inf)
+        is_stale |= (index + 1 >= patient_rounds) & (index > last_gain[active])
         if not len(active := active[~(is_settled | is_stale | is_flat)]):
             break
     is_peak, rows = values - best[3] < 1, np.flatnonzero(best[2] > floor)
@@ -221,8 +225,12 @@ def _log_weights(
     count, dim = centres.shape
     values = evaluate.values((centres[:, None] + noise @ factors.mT).reshape(-1, dim))
     values = np.minimum(values.reshape(count, len(noise)), heights[:, None] + 1)
-    volumes = np.linalg.slogdet(factors)[1][:, None]
-    return values + volumes + ((noise**2).sum(axis=1) + dim * np.log(2 * np.pi)) / 2
+    return values + _log_volumes(factors)[:, None] + (noise**2).sum(axis=1) / 2
+
+
+def _log_volumes(factors: HostArray) -> HostArray:
+    """A Gaussian's mass over its height."""
+    return np.linalg.slogdet(factors)[1] + factors.shape[1] * np.log(2 * np.pi) / 2
 
 
 def _log_masses(*arguments: Any) -> HostArray:

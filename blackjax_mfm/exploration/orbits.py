@@ -102,5 +102,8 @@ class Orbits:
         if symmetry is None or symmetry.is_exact:
             return symmetry
         starts, factors = symmetry(pair.centres), symmetry(pair.factors.mT).mT
-        heights = climb(atlas.evaluate, starts, factors, _CLIMB_ROUNDS)[1]
-        return symmetry if heights.min() > pair.heights[0] - _NEAR_HEIGHT else None
+        summits, heights, _ = climb(atlas.evaluate, starts, factors, _CLIMB_ROUNDS)
+        # Many coordinates match by chance. Then the second mode's image climbs far, to any mode.
+        has_stayed = np.abs(summits - starts) < np.linalg.norm(factors, axis=2)
+        is_near = (has_stayed.mean(axis=1) > 0.5) & (heights > pair.heights[0] - _NEAR_HEIGHT)
+        return symmetry if is_near.all() else None

@@ -14,7 +14,7 @@ from blackjax_mfm.exploration.orbits import Orbits
 from blackjax_mfm.exploration.scouts import DrawPrior, Scouting
 from blackjax_mfm.problem import Evaluator
 
-_HOME_ROUNDS, _SCOUT_ROUNDS = 50, 60
+_SCOUT_ROUNDS = 60
 _SCOUTS, _FEWEST_SCOUTS, _TRIES = 768, 48, 2**16  # in a wave, on a cheap density
 _SCOUT_VALUES, _TRY_VALUES = 2**15, 2**20  # scouts, and tries, times dimensions
 _CHEAP_WORK, _THRIFT = 200, 0.2  # waves shrink as this power of the work of an evaluation
@@ -59,7 +59,7 @@ class Search:
         self.outskirts = starts[:0]  # where climbs crossed the edge of the bulk: ridges and arms
         is_fresh = known is None or not known.size
         if known is None or is_fresh:
-            known, _ = ascend(rng, evaluate, starts[:1], np.eye(dim)[None], _HOME_ROUNDS)
+            known, _ = ascend(rng, evaluate, starts[:1], np.eye(dim)[None])
             refuse_flat_directions(rng, evaluate, known, self.start, evaluate.density.space)
         self.atlas = Atlas(rng, evaluate, known.astype(float))
         self.orbits = Orbits(self.atlas)

@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import norm
+from jax.scipy.stats import norm, t
 from scipy.special import logsumexp
 from support import problem_of
 
 import blackjax_mfm as bm
 from benchmarks import hard
 from blackjax_mfm.exploration import Modes, Search, reseed, swaps
+from blackjax_mfm.exploration.laplace import ascend
+from blackjax_mfm.exploration.modes import NEGLIGIBLE
 from blackjax_mfm.flows.distances import squared_distances
 from blackjax_mfm.runtime import own_settings
 
@@ -117,3 +119,30 @@ def test_a_singular_gaussian_and_a_needle_of_rounding_are_not_listed():
     factors, fake = np.array([np.ones((2, 2)), 1e-18 * np.eye(2)]), np.full(2, 100.0)
     found = Modes.of(np.array([[9.0, 9.0], [-9.0, 9.0]]), factors, fake, fake)
     assert (atlas.take_in(found, np.ones(2, bool)) == -1).all() and atlas.modes.size == 1
+
+
+def scattered(count, dim, logpdf, seed):
+    centres = np.random.default_rng(seed).uniform(-10, 10, (count, dim))
+    return centres, lambda x: jax.nn.logsumexp(logpdf(x - centres).sum(axis=1))
+
+
+@pytest.mark.parametrize(("dim", "freedom"), [(50, 2), (90, 1)])
+@own_settings()
+def test_a_peak_that_is_reached_from_far_down_a_heavy_tail_gets_its_mass(dim, freedom):
+    centres, logdensity_fn = scattered(2, dim, lambda x: t.logpdf(x, freedom), 0)
+    job = problem_of(logdensity_fn, centres[0])
+    rng, evaluate = np.random.default_rng(0), job.evaluator()
+    known = Search(rng, evaluate, job.starts, job.draw_prior).modes
+    starts = centres[1] + 20 * rng.normal(size=(16, dim))
+    guesses, floor = known.factors.repeat(16, axis=0), known.log_masses[0] - 20
+    reached, is_peak = ascend(rng, evaluate, starts, guesses, 12, floor)
+    assert is_peak.sum() >= 4
+    assert (reached.log_masses[is_peak] > known.log_masses[0] - NEGLIGIBLE).all()
+
+
+def test_coordinates_that_match_by_chance_do_not_make_modes_images_of_each_other():
+    centres, logdensity_fn = scattered(6, 60, norm.logpdf, 0)
+    modes = found(logdensity_fn, np.zeros(60)).main()
+    assert modes.size == 6
+    # Images share their hits, so that one which was reached once would not count as a rare one.
+    assert len(np.unique(modes.hits)) > 4
