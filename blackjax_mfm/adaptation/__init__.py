@@ -26,4 +26,10 @@ from blackjax_mfm.adaptation.presets import resolve
 from blackjax_mfm.adaptation.second_look import fresh_modes, mass_outside
 from blackjax_mfm.adaptation.shaping import with_scales_of_chains
 from blackjax_mfm.adaptation.state import AdaptationInfo, Phase, Tuning, Warmup
-from blackjax_mfm.adaptation.thrift import is_light, light_step, with_lean_defaults
+from blackjax_mfm.adaptation.thrift import (
+    full_draw_price,
+    is_light,
+    light_step,
+    with_full_draws,
+    with_lean_defaults,
+)

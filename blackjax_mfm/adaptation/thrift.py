@@ -19,6 +19,8 @@ _WALK_EVERY = 8  # flow moves; a walk frees a chain from where the flow is too t
 # A long run on a flow that is not nearly exact is waiting for chains in tails that it lacks, as
 # beside a bound. More of its proposals are then wide ones.
 _LONG_RUN, _FINE_ACCEPTANCE, _WIDE_SHARE = 96, 0.92, 0.2
+# Where light draws fail, a full one has this many local steps, and so many make an effective one.
+_FULL_STEPS, _FULL_DRAWS = 8, 4
 
 
 def with_lean_defaults(job: Job, given: dict[str, Any]) -> Job:
@@ -61,6 +63,20 @@ def light_step(
         chains, rates = _walk(numpy_rng(key, 21), state, job)
         state = replace(state, chains=chains)
     return *flow_moves_on_host(state, Turn(key, job, job.eager), with_gradients=False), rates
+
+
+def full_draw_price(job: Job) -> int:
+    """In evaluations, of an effective draw after `with_full_draws`."""
+    gradient = job.space.dim + 1 if job.meter.counts_calls else job.meter.gradient_price
+    return _FULL_DRAWS * (_FULL_STEPS + 1) * gradient
+
+
+def with_full_draws(run: Warmup, job: Job) -> Warmup:
+    """Back to steps with gradients, which free a chain from a tail that no flow move leaves."""
+    positions = np.asarray(run.state.chains.position)
+    chains = MALAState(positions, *map(job.space.cast, job.evaluator()(positions)))
+    state = replace(run.state, chains=chains).tuning_with(num_local_steps=_FULL_STEPS)
+    return run._replace(state=state)
 
 
 def _may_go_light(job: Job) -> bool:

@@ -13,8 +13,11 @@ from blackjax_mfm.adaptation import (
     advance,
     at_start,
     begin,
+    full_draw_price,
+    is_light,
     parameters_of,
     resolve,
+    with_full_draws,
     with_lean_defaults,
 )
 from blackjax_mfm.base import LogDensityFn, MFMWarning
@@ -115,7 +118,7 @@ def _sample(
             while not goal.is_met(run):
                 if store:
                     store.save_if_due(run)
-                run = _step(run, job)
+                run = _step(run, job, goal)
                 bar.show(run)
         except OutOfBudget as error:
             cut = error
@@ -131,8 +134,10 @@ def _sample(
             store.save(run)
 
 
-def _step(run: Run, job: Job) -> Run:
+def _step(run: Run, job: Job, goal: Goal) -> Run:
     if run.warmup.is_done:
+        if is_light(run.warmup.state, job) and goal.is_too_slow(run, full_draw_price(job)):
+            run = run._replace(warmup=with_full_draws(run.warmup, job))
         return draw(run, job)
     run = Run(advance(run.warmup, job))
     if run.warmup.is_done:

@@ -9,7 +9,6 @@ from blackjax_mfm.adaptation import (
     Tuning,
     Warmup,
     fresh_modes,
-    is_light,
     ladder_flow,
     mass_outside,
 )
@@ -68,8 +67,9 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
     failures = np.isnan(visited) if survey.failed_solves is None else survey.failed_solves
     names = [*job.space.coordinate_names, "the log density", "the leading principal axis"]
     standstills = longest_standstill(draws)
-    # Lean draws are single jumps, mostly, so a long run of rejections is usual.
-    least = draws.shape[1] // 2 if is_light(state, job) else 0
+    # Light draws mostly have no local step, so a long run of rejections is usual among them.
+    rates = survey.local_acceptance_rate
+    least = draws.shape[1] // 2 if rates is not None and np.isnan(rates).any() else 0
     standstills[standstills < max(STANDSTILL, least)] = 0
     measurements = Measurements(
         **estimate._asdict(),

@@ -1,6 +1,6 @@
 """When there are enough draws: `num_samples` of them, or `min_ess` effective ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import ndtri
@@ -13,6 +13,7 @@ FEWEST_DRAWS = 8  # a chain, for any estimate of how it mixes
 _LIGHTEST_MODE, _MOST_MODES = 0.01, 32  # a rarer indicator's autocorrelation is mostly noise
 _LOOKS_A_DOUBLING = 16  # so a run overshoots by at most a sixteenth, and looking costs little
 _MARGIN = 1.03  # for stopping at the first estimate that passes, which favours a lucky one
+_FIRST_VERDICT = 128  # draws a chain; over fewer, one run of rejections would decide it
 
 
 @dataclass
@@ -21,6 +22,9 @@ class Goal:
     most_samples: int
     min_ess: float | None
     effective_draws: float = np.nan  # at the latest look
+    labels: list[HostArray] = field(
+        default_factory=list
+    )  # of each step's modes, kept between looks
 
     def is_met(self, run: Run) -> bool:
         count = len(run.steps)
@@ -31,13 +35,22 @@ class Goal:
             return False
         return self.look(run) >= _MARGIN * self.min_ess
 
+    def is_too_slow(self, run: Run, price: float) -> bool:
+        """Whether an effective draw has taken over `price` draws. It is judged at each doubling."""
+        count = len(run.steps)
+        is_due = self.min_ess is not None and count >= _FIRST_VERDICT and count.bit_count() == 1
+        return is_due and price * self.look(run) < count * self.num_chains
+
     def look(self, run: Run) -> float:
         """The effective draws of the slowest parameter or mode indicator."""
         steps = run.steps[: self.most_samples]
         if len(steps) < FEWEST_DRAWS:
             return np.nan
         draws = np.stack([step.coordinates[: self.num_chains] for step in steps], axis=1)
-        labels = owners_of(run.warmup.state.modes.astype(float).main(), draws)
+        if len(self.labels) < len(steps):
+            known = run.warmup.state.modes.astype(float).main()
+            self.labels += list(owners_of(known, draws[:, len(self.labels) :]).T)
+        labels = np.transpose(self.labels)
         modes, counts = np.unique(labels, return_counts=True)
         is_notable = np.minimum(counts, labels.size - counts) > _LIGHTEST_MODE * labels.size
         modes = modes[is_notable][np.argsort(-counts[is_notable])[:_MOST_MODES]]

@@ -1,6 +1,7 @@
 """`min_ess`, `max_evaluations` and `max_seconds`, against the density's own count of its calls."""
 
 import sys
+import warnings
 from types import SimpleNamespace
 
 import jax
@@ -15,7 +16,7 @@ from blackjax_mfm.adaptation import Tuning, ladders, thrift
 from blackjax_mfm.exploration import Modes
 from blackjax_mfm.kernels import Preconditioner
 from blackjax_mfm.problem import meter
-from blackjax_mfm.sampling import api, budget
+from blackjax_mfm.sampling import api, budget, draws
 from blackjax_mfm.sampling.draws import Run, Step
 from blackjax_mfm.sampling.goal import Goal, effective_size
 
@@ -219,3 +220,27 @@ def test_a_short_search_without_a_prior_finds_a_narrow_mode(x64, seed):
     problem = hard.two_widths()
     result = bm.sample(jax.random.key(seed), problem.logdensity_fn, START, min_ess=4000)
     assert abs(result.log_evidence) < 0.05
+
+
+@pytest.mark.slow
+def test_light_draws_that_stall_give_way_to_gradient_steps(monkeypatch, tmp_path):
+    def with_stuck_chains(key, index, warmup, job):
+        chains, info, rates = thrift.light_step(key, index, warmup, job)
+        held = np.array(chains.position)
+        held[:8] = 3.0
+        values = np.where(np.arange(len(held)) < 8, -9.0, chains.logdensity).astype(held.dtype)
+        return chains._replace(position=held, logdensity=values), info, rates
+
+    def sample(**options):
+        return bm.sample(KEY, lambda x: -x @ x / 2, START, min_ess=10_000, **options)
+
+    monkeypatch.setattr(draws, "light_step", with_stuck_chains)
+    monkeypatch.setattr(thrift, "_FULL_DRAWS", 1)
+    with warnings.catch_warnings(action="ignore"):  # the checks see those chains too
+        result = sample()
+        sample(num_samples=140, checkpoint=tmp_path / "run")
+        resumed = sample(checkpoint=tmp_path / "run")
+    has_local_steps = np.isfinite(result.sample_stats["local_acceptance_rate"]).all(axis=0)
+    assert not has_local_steps[:128].all() and has_local_steps[128:].all()
+    assert not any("Too few effective" in message for message in result.warnings)
+    np.testing.assert_array_equal(resumed.samples, result.samples)
