@@ -133,14 +133,22 @@ class Atlas:
         return are_one
 
     def _pick(self, summits: HostArray, heights: HostArray, waiting: HostArray, count: int) -> Any:
-        """Mostly the tallest; every third at random, since a wide mode is low but often reached.
+        """In turn the tallest, the tallest stranger, and one at random.
 
+        The tallest may all be climbs of known modes that were cut short in a few coordinates, and a
+        wide mode is low but often reached.
         A summit that looks like one already picked waits until that one has been weighed.
         """
         white = summits @ self.modes.inverses[self.modes.log_masses.argmax()].T
         left, picks = np.flatnonzero(waiting), list[int]()
+        is_stranger = waiting.copy()
+        is_stranger[left] = ~self.modes.agree_with(
+            summits[left], self.modes.nearest(summits[left])[0]
+        )
         while len(left) and len(picks) < count:
-            pick = self.rng.choice(left) if len(picks) % 3 == 2 else left[heights[left].argmax()]
+            turn = len(picks) % 3
+            among = left[is_stranger[left]] if turn == 1 and is_stranger[left].any() else left
+            pick = self.rng.choice(among) if turn == 2 else among[heights[among].argmax()]
             is_near = np.square(white[left] - white[pick]).sum(axis=1) < self.core
             left = left[~(is_near & (np.abs(heights[left] - heights[pick]) < _SAME_HEIGHT))]
             picks.append(pick)

@@ -115,6 +115,11 @@ class Modes(NamedTuple):
         indices, squares = self.nearest(points, -2 * np.maximum(log_heights, -1e300))
         return indices, squares < self.reach
 
+    def agree_with(self, points: HostArray, which: Any) -> HostArray:
+        """Whether most of each point's coordinates are within an sd of its mode in `which`."""
+        widths = np.linalg.norm(self.factors, axis=2)[which]
+        return (np.abs(points - self.centres[which]) < widths).mean(axis=1) > 0.5
+
     @property
     def reach(self) -> float:
         """A squared distance, drawn generously since modes are not Gaussian."""

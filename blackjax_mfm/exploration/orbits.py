@@ -104,6 +104,6 @@ class Orbits:
         starts, factors = symmetry(pair.centres), symmetry(pair.factors.mT).mT
         summits, heights, _ = climb(atlas.evaluate, starts, factors, _CLIMB_ROUNDS)
         # Many coordinates match by chance. Then the second mode's image climbs far, to any mode.
-        has_stayed = np.abs(summits - starts) < np.linalg.norm(factors, axis=2)
-        is_near = (has_stayed.mean(axis=1) > 0.5) & (heights > pair.heights[0] - _NEAR_HEIGHT)
-        return symmetry if is_near.all() else None
+        has_stayed = pair._replace(centres=starts, factors=factors).agree_with(summits, [0, 1])
+        is_as_high = heights > pair.heights[0] - _NEAR_HEIGHT
+        return symmetry if (has_stayed & is_as_high).all() else None

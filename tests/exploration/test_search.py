@@ -146,3 +146,15 @@ def test_coordinates_that_match_by_chance_do_not_make_modes_images_of_each_other
     assert modes.size == 6
     # Images share their hits, so that one which was reached once would not count as a rare one.
     assert len(np.unique(modes.hits)) > 4
+
+
+@own_settings()
+def test_a_low_summit_elsewhere_is_weighed_before_climbs_that_fell_short_of_a_known_mode():
+    centres, logdensity_fn = scattered(2, 60, lambda x: t.logpdf(x, 1), 0)
+    job = problem_of(logdensity_fn, centres[0])
+    atlas = Search(np.random.default_rng(0), job.evaluator(), job.starts, job.draw_prior).atlas
+    summits = np.vstack([centres[0] + 30 * np.eye(60), centres[1] + 40 * np.eye(60)[0]])
+    atlas.examine(summits, atlas.evaluate.values(summits), atlas.modes.factors[0])
+    np.testing.assert_allclose(
+        atlas.modes.main().centres.sum(axis=0), centres.sum(axis=0), atol=0.1
+    )
