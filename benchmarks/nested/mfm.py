@@ -25,12 +25,14 @@ def sample(task: Task, logdensity_fn: LogDensityFn) -> tuple[Outcome, int]:
         min_ess=EFFECTIVE_DRAWS,
         progress=False,
     )
+    # `diagnostics` would also compile each parameter's R-hat, which no peer is asked for.
+    measured = result._measurements
     details = {
         "log_evidence_error": result.log_evidence_error,
-        "gradients": result.diagnostics["gradient_evaluations"],
+        "gradients": measured.gradient_evaluations,
         "trained": bool(np.isfinite(result.history.loss).any()),
         "warnings": result.warnings,
     }
     draws = np.asarray(result.samples).reshape(-1, task.dim)
     outcome = Outcome(draws, None, result.log_evidence, details)
-    return outcome, result.diagnostics["logdensity_evaluations"]
+    return outcome, measured.logdensity_evaluations
