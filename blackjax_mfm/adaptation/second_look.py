@@ -36,6 +36,8 @@ def explore_again(run: Warmup, job: Job) -> Warmup:
     proposed = flow.weigh(references, evaluate).log_weights
     log_evidence, _ = bridge_estimate(proposed, visited[:, None])
     outside = mass_outside(rng, evaluate, modes, flow, visited, log_evidence)
+    if outside and not modes.complete:  # those listed are a sample, and stand for the rest
+        outside *= np.exp(np.fmax(log_evidence - logsumexp(modes.log_masses), 0))
     run = run._replace(state=state, num_looks=run.num_looks + 1)
     if outside > _NOTABLE_MASS and run.num_looks < _MOST_LOOKS:
         return run._replace(state=_reopened(state, job, evaluate))
