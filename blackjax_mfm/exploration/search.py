@@ -113,6 +113,7 @@ class Search:
         most = max(self.num_scouts // _SCOUTS_AN_ASCENT, _FEWEST_ASCENTS)
         owners = self._climb(scouts.points, scouts.factors, most)
         np.add.at(self.modes.hits, owners[(owners >= 0) & (owners != scouts.parents)], 1)
+        self._pass_over_shoulders(size)
         self._add_bases()
         if by_symmetry:
             self.orbits.complete()
@@ -143,6 +144,14 @@ class Search:
         lowest = self.modes.heights[self.modes.is_heavy].min() - NEGLIGIBLE - len(self.start)
         self.summits = summits[heights > lowest]
         return owners
+
+    def _pass_over_shoulders(self, first: int) -> None:
+        """A Gaussian on another mode's slope is no rare basin: no second climb would end there."""
+        modes = self.modes
+        lone = first + np.flatnonzero((modes.is_heavy & (modes.hits < 2))[first:])
+        ends = climb(self.evaluate, modes.centres[lone], modes.factors[lone], _SCOUT_ROUNDS)
+        owners = self.atlas.identify(*ends[:2])
+        modes.hits[lone[(owners >= 0) & (owners != lone)]] = 2
 
     def _add_bases(self) -> None:
         new = self.modes.select(slice(self.num_based, None))

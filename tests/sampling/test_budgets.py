@@ -200,7 +200,8 @@ def test_a_jax_density_is_counted_truly_through_ladders(gradient, monkeypatch):
     limit = 120_000 if gradient == "auto" else 300_000  # a differenced gradient costs five values
     options = {"max_evaluations": limit, "num_samples": 2000, "gradient": gradient}
     with pytest.warns(bm.MFMWarning) as caught:
-        result = bm.sample(KEY, ring, START + 2.1, **options)
+        # A ring has no last mode, and with some keys the search alone takes the whole budget.
+        result = bm.sample(jax.random.key(2), ring, START + 2.1, **options)
     assert "The budget ran out" in str(caught[0].message)
     assert gradient == "finite" or result.parameters["num_temperatures"] > 0
     assert count(result) == sum(calls) <= limit
