@@ -66,6 +66,7 @@ def nested(layers, values):
     return function
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(layers.filter(len), st.integers(0, 3))
 def test_nested_closures_agree_with_a_direct_call_after_a_change(layers, changed):

@@ -42,6 +42,7 @@ def step_all(logdensity_fn, result):
     return move(jax.random.split(KEY, len(starts)), starts)[1]
 
 
+@pytest.mark.slow
 def test_a_while_loop_runs_by_forward_mode():
     result = bm.sample(KEY, kepler, 0.3)
     assert_expectation(result.samples**2, 1 - np.exp(-0.5) + (1 - np.exp(-2)) / 8)
@@ -51,6 +52,7 @@ def test_a_while_loop_runs_by_forward_mode():
         bm.sample(KEY, kepler, 0.3, gradient="reverse")
 
 
+@pytest.mark.slow
 def test_a_callback_with_no_derivative_names_finite_differences_which_work():
     logdensity_fn = in_numpy(lambda x: 2 * np.log(x) - x)
     with pytest.raises(ValueError, match='gradient="finite"'):

@@ -73,7 +73,8 @@ def test_data_changed_in_place_are_not_stale():
         assert_expectation(bm.sample(KEY, logdensity_fn, np.zeros(2)).samples, centre)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_x64_keeps_the_position_type(x64, two_modes, dtype):
     result = bm.sample(KEY, two_modes.logdensity_fn, np.zeros(2, dtype), num_steps=50)
     assert result.samples.dtype == dtype and np.isfinite(result.history.loss[-1])
@@ -101,6 +102,7 @@ def test_nan_gradient_away_from_the_start_walls_nothing_off():
     assert_expectation(result.samples < 0, 0.5)
 
 
+@pytest.mark.slow
 def test_bounds_of_every_kind():
     def logdensity_fn(p):
         return -jnp.log(p["share"] * (1 - p["share"])) / 2 - p["tails"] @ jnp.array([1.0, -1.0])

@@ -28,11 +28,12 @@ def test_diagnostics_and_summary(two_modes_result):
     assert float(lines[2].split()[1]) == pytest.approx(float(draws[..., 0].mean()), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("coarse", "fine"),
     [
         (bm.flows.FixedSteps(3), bm.flows.FixedSteps(12)),
-        pytest.param(*map(bm.flows.AdaptiveSteps, (1e-2, 1e-4)), marks=pytest.mark.slow),
+        (bm.flows.AdaptiveSteps(1e-2), bm.flows.AdaptiveSteps(1e-4)),
     ],
     ids=["fixed", "adaptive"],
 )

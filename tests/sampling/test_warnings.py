@@ -166,9 +166,8 @@ def test_the_finer_solve_of_an_adaptive_solver_is_tighter():
     assert flow.finer().finer().model.solver.tolerance < flow.finer().model.solver.tolerance < 1e-3
 
 
-@pytest.mark.parametrize(
-    "shift", [0.3, pytest.param(1.5, marks=pytest.mark.slow)], ids=["vague", "sharp"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("shift", [0.3, 1.5], ids=["vague", "sharp"])
 def test_a_change_point_is_not_taken_for_rounding(shift):
     times = np.arange(150)
     y = np.random.default_rng(0).normal(shift * (times >= 60))
