@@ -12,7 +12,7 @@ from blackjax_mfm.fitting.draws import Draws
 from blackjax_mfm.fitting.gaussian import fit_gaussian, matches_density
 from blackjax_mfm.fitting.hierarchy import behind, fit_noncentring
 from blackjax_mfm.fitting.law import Law
-from blackjax_mfm.fitting.marginals import fit_marginals, match_density
+from blackjax_mfm.fitting.marginals import fit_marginals, match_density, with_long_tails
 from blackjax_mfm.fitting.mixture_growth import CLOSE_FIT, fit_mixture, is_large
 from blackjax_mfm.fitting.scales import Scales, local_scales
 from blackjax_mfm.fitting.splits import held_out_gain, limited
@@ -175,6 +175,7 @@ def _with_white_law(
     parents = new.layer.scale_weights.any(axis=1) if new.layer else False
     if (had_marginals or has_neck) and (marginals := fit_marginals(white, parents)):
         marginals, left = match_density(marginals, white)
+        marginals = with_long_tails(marginals, parents) if new.layer else marginals
         if left < _SETTLED_MISFIT or (had_marginals and is_crowded):
             return _Candidate(new._replace(mixture=marginals), left)
 
