@@ -79,8 +79,9 @@ class Atlas:
         owners = self.identify(ends, heights)
         if (is_new := owners < 0).any():
             floor = self.modes.log_masses.max() - 2 * NEGLIGIBLE
-            new = summits[is_new], guesses[is_new], _PATIENT_ROUNDS, floor
-            owners[is_new] = self.take_in(*ascend(self.rng, self.evaluate, *new))
+            new = summits[is_new], guesses[is_new]
+            found = ascend(self.rng, self.evaluate, *new, _PATIENT_ROUNDS, floor)
+            owners[is_new] = self.take_in(*found)
         return owners
 
     def take_in(self, found: Modes, is_peak: HostArray) -> HostArray:
@@ -141,10 +142,8 @@ class Atlas:
         """
         white = summits @ self.modes.inverses[self.modes.log_masses.argmax()].T
         left, picks = np.flatnonzero(waiting), list[int]()
-        is_stranger = waiting.copy()
-        is_stranger[left] = ~self.modes.agree_with(
-            summits[left], self.modes.nearest(summits[left])[0]
-        )
+        nearest, is_stranger = self.modes.nearest(summits[left])[0], waiting.copy()
+        is_stranger[left] = ~self.modes.agree_with(summits[left], nearest)
         while len(left) and len(picks) < count:
             turn = len(picks) % 3
             among = left[is_stranger[left]] if turn == 1 and is_stranger[left].any() else left

@@ -22,9 +22,7 @@ class Goal:
     most_samples: int
     min_ess: float | None
     effective_draws: float = np.nan  # at the latest look
-    labels: list[HostArray] = field(
-        default_factory=list
-    )  # of each step's modes, kept between looks
+    labels: list[HostArray] = field(default_factory=list)  # each step's modes, kept between looks
 
     def is_met(self, run: Run) -> bool:
         count = len(run.steps)
