@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +31,12 @@ class Base(NamedTuple):
 
     logdensity_fn: LogDensityFn
     sample_fn: Callable[[PRNGKeyArray], PyTree]
+
+
+class HostModule(eqx.Module):
+    """Its bound methods are no pytrees: making them so took a sixth of a short run."""
+
+    __getattribute__ = object.__getattribute__
 
 
 def namespace(*arrays: Any) -> Any:

@@ -11,7 +11,7 @@ from benchmarks import process, results, runner, trials
 from benchmarks.nested import limits
 
 CAP_SECONDS = 240
-LIVE_POINTS = (1000, 4000, 16_000)
+LIVE_POINTS = (1000, 4000, 16_000, 64_000, 256_000)
 NUMPY_DIMENSIONS = 10
 
 # Each method's distribution. Its module is in `benchmarks.nested`.
@@ -70,8 +70,8 @@ def is_right(run: trials.Run) -> bool:
 
 
 def needs_more_live_points(run: trials.Run) -> bool:
-    """Four times the live points take about three times as long, given the fixed costs."""
-    can_rise = run["live_points"] in LIVE_POINTS[:-1] and 3 * run["seconds"] <= CAP_SECONDS
+    """A run that took over half the cap already shows about what a capped one would."""
+    can_rise = run["live_points"] in LIVE_POINTS[:-1] and 2 * run["seconds"] <= CAP_SECONDS
     return can_rise and not is_right(run)
 
 

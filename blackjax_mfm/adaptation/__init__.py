@@ -19,6 +19,7 @@ from blackjax_mfm.adaptation.ladders import (
     tuned_share,
     uses_ladder,
 )
+from blackjax_mfm.adaptation.mending import STALL_PRICE, can_mend, mend
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.moves import flow_moves, local_moves
 from blackjax_mfm.adaptation.opening import at_start, frozen_run

@@ -22,14 +22,25 @@ _EMPHASIS = 2  # an arm gets this many times its share of the draws, since it ta
 
 def extend(run: Warmup, job: Job) -> Warmup:
     """Once, after the last refit. A mixture that is right as it is stays as it is."""
-    state, evaluate, rng = run.state, job.evaluator(), numpy_rng(run.key, 13)
-    law, size = state.model.law(), job.ensemble_size
-    is_listed = state.modes.complete and law.mixture.axes is not None
-    if not is_listed or is_large(law.mixture) or job.space.dim > _MOST_DIMENSIONS:
+    if not can_extend(run.state):
         return run
-    mixture, draws = law.mixture, law.white(draws_to_fit(state))
-    if not draws.misfit(mixture.log_prob(draws.positions)) > CLOSE_FIT:
+    law = run.state.model.law()
+    draws = law.white(draws_to_fit(run.state))
+    if not draws.misfit(law.mixture.log_prob(draws.positions)) > CLOSE_FIT:
         return run
+    return run._replace(state=along_arms(numpy_rng(run.key, 13), run.state, job, draws))
+
+
+def can_extend(state: State) -> bool:
+    mixture = state.model.fitted_mixture()
+    is_listed = bool(state.modes.complete) and mixture.axes is not None
+    return is_listed and not is_large(mixture) and state.space.dim <= _MOST_DIMENSIONS
+
+
+def along_arms(rng: np.random.Generator, state: State, job: Job, draws: Draws) -> State:
+    """`draws` are white, and are those that the mixture was fitted to."""
+    law, evaluate, size = state.model.law(), job.evaluator(), job.ensemble_size
+    mixture = law.mixture
 
     def evaluated(white: HostArray) -> Draws:
         values, scores = evaluate(points := law.points(white))
@@ -47,10 +58,10 @@ def extend(run: Warmup, job: Job) -> Warmup:
         mixture, _ = fit_mixture(mixture, draws, state.model.capacity)
         state = _with_chains_at(rng, state, job, law.points(found.positions), share - arms.visited)
     if mixture is law.mixture:
-        return run
+        return state
     model = with_law(state.model, law._replace(mixture=mixture), state.scales, job.options)
     model = replace(model, path=jax.tree.map(job.space.cast, model.path))
-    return run._replace(state=replace(state, model=model.with_mixture(mixture)))
+    return replace(state, model=model.with_mixture(mixture))
 
 
 def _with_chains_at(

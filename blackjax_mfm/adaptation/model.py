@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from blackjax_mfm.adaptation.options import Options
-from blackjax_mfm.base import Count, Flag, HostArray, Key, LogDensityFn, Scalar, Vector
+from blackjax_mfm.base import Count, Flag, HostArray, HostModule, Key, LogDensityFn, Scalar, Vector
 from blackjax_mfm.fitting import NONCENTRING_MAX_DIM, Law, standard_marginals
 from blackjax_mfm.flows import (
     AbstractPath,
@@ -58,7 +58,7 @@ class Network(eqx.Module):
         return field
 
 
-class Switched(eqx.Module):
+class Switched(HostModule):
     """A field that is zero, and costs nothing, while it is off."""
 
     field: Any
@@ -81,7 +81,7 @@ class Switched(eqx.Module):
         return lambda time, x: jax.lax.cond(self.is_on, cast, zero, time, x)
 
 
-class Model(eqx.Module):
+class Model(HostModule):
     """The mixture is padded to a fixed size. Marginals are used in its place, never with it."""
 
     whitening: Whitening

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,10 +13,11 @@ from jaxtyping import PRNGKeyArray
 
 from blackjax_mfm.adaptation.component_moves import langevin_step
 from blackjax_mfm.adaptation.host_flow import HostFlow
+from blackjax_mfm.adaptation.host_langevin import langevin_steps
 from blackjax_mfm.adaptation.job import Job, Turn
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.state import Phase, State, Tuning
-from blackjax_mfm.adaptation.tempering import Tempered, tempered
+from blackjax_mfm.adaptation.tempering import Tempered, evaluate_tempered, tempered
 from blackjax_mfm.base import Flag, HostArray, host_key, numpy_rng
 from blackjax_mfm.kernels import (
     FlowInfo,
@@ -95,9 +97,9 @@ def local_moves(state: State, turn: Turn) -> tuple[MALAState, LocalInfo]:
     """Past the first few, steps within a mixture's components alternate with jumps among them."""
     job, steps = turn.job, state.tuning.num_local_steps
     if not (isinstance(turn.runner, Eager) and steps > PLAIN_STEPS and has_components(state, job)):
-        return _run(_local_moves, state, turn, job.options.local_kernel)
+        return _plain_moves(state, turn)
     state = state.tuning_with(num_local_steps=PLAIN_STEPS, flow_step_size=1)
-    chains, info = _run(_local_moves, state, turn, None)
+    chains, info = _plain_moves(state, turn)
     rng, law, evaluate = numpy_rng(turn.key, 2), state.model.law(), job.evaluator()
     for index in range(steps - PLAIN_STEPS):
         if index % 2:
@@ -107,6 +109,18 @@ def local_moves(state: State, turn: Turn) -> tuple[MALAState, LocalInfo]:
             chains = langevin_step(rng, law, evaluate, chains)
     evaluations = info.gradient_evaluations + steps - PLAIN_STEPS
     return chains, info._replace(gradient_evaluations=evaluations)
+
+
+def _plain_moves(state: State, turn: Turn) -> tuple[MALAState, LocalInfo]:
+    job = turn.job
+    if isinstance(turn.runner, Traced) or not steps_on_host(job):
+        return _run(_local_moves, state, turn, job.options.local_kernel)
+    evaluate, circles = partial(evaluate_tempered, state, turn), job.space.periodic_bounds
+    return langevin_steps(numpy_rng(turn.key, 4), evaluate, state.chains, state.tuning, circles)
+
+
+def steps_on_host(job: Job) -> bool:
+    return job.eager.is_small and job.options.local_kernel is None
 
 
 def has_components(state: State, job: Job) -> bool:

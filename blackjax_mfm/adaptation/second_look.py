@@ -17,7 +17,7 @@ from blackjax_mfm.exploration import EXPLAINED, Modes, Search
 from blackjax_mfm.flows import reference_log_prob
 from blackjax_mfm.problem import Evaluator
 
-_MOST_LOOKS = 4
+MOST_LOOKS = 4
 _NOTABLE_MASS = 0.01  # outside the flow, which sends a run back to shaping
 _DRAWS = 1024  # of the modes, and of the flow, for one measurement
 _LEAST_EXCESS, _SPREADS = 3.0, 4  # nats, and spreads of the chains' log weights: both mean outside
@@ -39,7 +39,7 @@ def explore_again(run: Warmup, job: Job) -> Warmup:
     if outside and not modes.complete:  # those listed are a sample, and stand for the rest
         outside *= np.exp(np.fmax(log_evidence - logsumexp(modes.log_masses), 0))
     run = run._replace(state=state, num_looks=run.num_looks + 1)
-    if outside > _NOTABLE_MASS and run.num_looks < _MOST_LOOKS:
+    if outside > _NOTABLE_MASS and run.num_looks < MOST_LOOKS:
         return run._replace(state=_reopened(state, job, evaluate))
     return run
 

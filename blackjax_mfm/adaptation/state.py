@@ -4,7 +4,6 @@ import enum
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 import optax
@@ -12,7 +11,7 @@ from blackjax.mcmc.mala import MALAState
 from jaxtyping import Float, PyTree
 
 from blackjax_mfm.adaptation.model import Model
-from blackjax_mfm.base import Count, Flag, Key, Points, Scalar
+from blackjax_mfm.base import Count, Flag, HostModule, Key, Points, Scalar
 from blackjax_mfm.exploration import GaussianBase, Modes
 from blackjax_mfm.fitting import Draws, Scales
 from blackjax_mfm.kernels import Ladder, Preconditioner
@@ -100,7 +99,7 @@ class Buffer(NamedTuple):
         return Draws(next(parts), rows % num_chains, *parts)
 
 
-class AdaptationState(eqx.Module):
+class AdaptationState(HostModule):
     """An ensemble and all that is being adapted. `chains` are flat, unconstrained and tempered."""
 
     space: Space

@@ -1,23 +1,23 @@
 """Temper: the geometric path from a base to the target, and the choice of the next temperature."""
 
 from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.mcmc.mala import MALAState
-from blackjax.smc import ess, resampling, solver
-from jaxtyping import Array, Float, PRNGKeyArray
 
 from blackjax_mfm.adaptation.job import Job, Turn
 from blackjax_mfm.adaptation.state import State, Warmup
-from blackjax_mfm.base import Flag, Scalar, Vector, numpy_rng
+from blackjax_mfm.base import Flag, HostArray, Key, Points, Scalar, Vector, namespace, numpy_rng
 from blackjax_mfm.exploration import GaussianBase, reseed
-from blackjax_mfm.problem import Evaluated, FlatDensity, evaluate_batch, guarded, with_guards
-from blackjax_mfm.runtime import Placement
+from blackjax_mfm.problem import Bounds, Evaluated, FlatDensity, evaluate_batch, with_guards
+from blackjax_mfm.runtime import Placement, effort
 
 _LEAST_LOG_RISE = -80  # near the end of float32's range
+_RISES, _ROUNDS = 16, 4  # tried at once, and refinements: together they find a rise within 0.2%
 
 
 class Tempered(eqx.Module):
@@ -32,14 +32,14 @@ class Tempered(eqx.Module):
         if self.base is None:
             return value
         from_base = jax.lax.cond(
-            self.temperature < 1, lambda: self.of_base(x), lambda: jnp.zeros_like(value)
+            self.temperature < 1, lambda: self._of_base(x), lambda: jnp.zeros_like(value)
         )
         return value + (1 - self.temperature) * from_base
 
-    def of_base(self, x: Vector) -> Scalar:
-        if isinstance(self.base, GaussianBase):
-            return self.base(x, self.target.space.bounds)
-        return jnp.zeros((), x.dtype) if self.base is None else self.base(x)
+    def _of_base(self, x: Vector) -> Scalar:
+        if isinstance(self.base, FlatDensity):
+            return self.base(x)
+        return self.base(x, self.target.space.bounds)[0]  # type: ignore[misc]
 
 
 def tempered(state: State, job: Job) -> Tempered:
@@ -53,8 +53,8 @@ def is_unfinished(state: State) -> Flag:
 def heat(state: State, turn: Turn, *, resample: bool, reseed: bool) -> State:
     """Raise the temperature. With `reseed`, modes left short get chains once it reaches 1."""
     (key, job, runner), positions = turn, state.chains.position
-    target = runner.run(evaluate_batch, job.density, job.placement, positions)
-    arguments = key, tempered(state, job), job.placement, positions, target
+    evaluated = _evaluate_target(turn, positions), _evaluate_base(state, turn, positions)
+    arguments = key, state.temperature, positions, *evaluated
     chains, temperature = runner.run(heat_step, *arguments, job.options.target_ess, resample)
     state = replace(state, chains=chains, temperature=temperature)
     state = state.reporting(job.ensemble_size, temperature=temperature)
@@ -86,42 +86,86 @@ def cut_short(run: Warmup, job: Job) -> Warmup:
     return run.with_state(chains=chains, temperature=np.ones((), dtype))
 
 
+def evaluate_tempered(state: State, turn: Turn, points: HostArray) -> Evaluated:
+    """`tempered` at an ensemble of points, through the programs that `heat` uses."""
+    points = state.space.cast(points)
+    target = with_guards(*map(np.asarray, _evaluate_target(turn, points)))
+    if not is_unfinished(state):
+        return target
+    base = map(np.asarray, _evaluate_base(state, turn, points))
+    return with_guards(*_blend(state.temperature, target, tuple(base)))
+
+
+def _evaluate_target(turn: Turn, points: Points) -> Evaluated:
+    return turn.runner.run(evaluate_batch, turn.job.density, turn.job.placement, points)
+
+
+def _evaluate_base(state: State, turn: Turn, points: Points) -> Evaluated:
+    if state.base is None and turn.job.base_density is not None:
+        return turn.runner.run(_users_base, turn.job.base_density, turn.job.placement, points)
+    return turn.runner.run(_own_base, state.base, state.space.bounds, points)
+
+
+@effort("medium")
+def _users_base(base: FlatDensity, placement: Placement, points: Points) -> Evaluated:
+    return evaluate_batch(base, placement, points)  # a program of its own, which is not counted
+
+
+@effort("numpy")
+def _own_base(base: GaussianBase | None, bounds: Bounds | None, points: Points) -> Evaluated:
+    xp = namespace(points)
+    return (
+        (xp.zeros_like(points[:, 0]), xp.zeros_like(points))
+        if base is None
+        else base(points, bounds)
+    )
+
+
+def _blend(temperature: Scalar, target: Evaluated, base: Evaluated) -> Evaluated:
+    xp = namespace(*target)
+    return jax.tree.map(
+        lambda t, b: xp.where(temperature < 1, temperature * t + (1 - temperature) * b, t),
+        target,
+        base,
+    )
+
+
+@effort("numpy")
 def heat_step(
-    key: PRNGKeyArray,
-    density: Tempered,
-    placement: Placement,
-    positions: Float[Array, "chains dim"],
+    key: Key,
+    temperature: Scalar,
+    positions: Points,
     target: Evaluated,
+    base: Evaluated,
     target_ess: float,
     resample: bool,
 ) -> tuple[MALAState, Scalar]:
     """Raise the temperature as far as `target_ess` allows, and restate the chains there."""
-    target = with_guards(*target)
-    temperature = density.temperature
-    base = placement.map(jax.value_and_grad(guarded(density.of_base)), positions)
-    log_ratios = jnp.where(jnp.isfinite(target[0] - base[0]), target[0] - base[0], -jnp.inf)
+    xp, target, base = namespace(positions), with_guards(*target), with_guards(*base)
+    alive = xp.isfinite(target[0] - base[0])
+    log_ratios = xp.where(alive, target[0] - base[0], -np.inf)
     log_ratios = log_ratios - log_ratios.max()
-    alive = jnp.isfinite(log_ratios)
 
-    def log_weights(log_rise: Scalar) -> Float[Array, " chains"]:
-        return jnp.where(alive, jnp.exp(log_rise) * log_ratios, -jnp.inf)
+    def weights(log_rises: Any) -> Any:
+        return xp.where(alive, xp.exp(xp.exp(log_rises)[..., None] * log_ratios), 0)
 
     # In logs, because the first rise can be anywhere in the float range.
-    room, least = jnp.log1p(-temperature.astype(float)), jnp.asarray(_LEAST_LOG_RISE, float)
-    log_rise = solver.dichotomy(
-        lambda rise: ess.log_ess(log_weights(rise)) - jnp.log(target_ess * alive.sum()), least, room
-    )
-    log_rise = jnp.where(jnp.isnan(log_rise), least, log_rise)
-    raised = jnp.where(log_rise >= room, 1, jnp.minimum(temperature + jnp.exp(log_rise), 1))
+    room = xp.log1p(-temperature.astype(float))
+    log_rise, reach = _LEAST_LOG_RISE, room - _LEAST_LOG_RISE
+    for _ in range(_ROUNDS):
+        reach = reach / _RISES
+        tried = weights(log_rise + reach * np.arange(1, _RISES + 1))
+        sizes = tried.sum(axis=1) ** 2 / (tried**2).sum(axis=1)
+        log_rise += reach * (sizes >= target_ess * alive.sum()).sum()
+    raised = xp.where(log_rise >= room, 1, xp.minimum(temperature + xp.exp(log_rise), 1))
     raised = raised.astype(positions.dtype)
-    mixed = jax.tree.map(
-        lambda t, b: jnp.where(raised < 1, raised * t + (1 - raised) * b, t), target, base
-    )
-    chains = MALAState(positions, *mixed)
+    chains = MALAState(positions, *_blend(raised, target, base))
     if resample:
-        weights = jax.nn.softmax(log_weights(log_rise))
-        parents = resampling.systematic(key, weights, len(positions))
-        # Rounding in the cumulative sum can pick a last chain that has no weight.
-        parents = jnp.where(alive[parents], parents, jnp.argmax(log_ratios))
+        totals, count = weights(xp.minimum(log_rise, room)).cumsum(), len(positions)
+        offset = numpy_rng(key).random() if xp is np else jax.random.uniform(key)
+        parents = xp.searchsorted(totals, (np.arange(count) + offset) / count * totals[-1])
+        # Rounding can pick a chain at either end that has no weight.
+        parents = xp.minimum(parents, count - 1)
+        parents = xp.where(alive[parents], parents, log_ratios.argmax())
         chains = jax.tree.map(lambda leaf: leaf[parents], chains)
     return chains, raised

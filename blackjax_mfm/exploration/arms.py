@@ -51,7 +51,12 @@ def follow_arms(
     def is_outside(points: Draws) -> HostArray:
         return points.logdensities - mixture.log_prob(points.positions) > limit
 
-    ends, is_lacking = _ends(log_weights, owners), is_outside(evaluate(peaks.means))
+    # Where the chains stop short of an arm's end, the mixture is no thinner than elsewhere.
+    thinnest, tips = (
+        _ends(x, owners) for x in (log_weights, np.square(draws.positions).sum(axis=1))
+    )
+    ends = np.union1d(thinnest[log_weights[thinnest] > limit], tips)
+    is_lacking = is_outside(evaluate(peaks.means))
     centres = np.concatenate([draws.positions[ends], peaks.means[is_lacking]])
     factors = np.concatenate([mixture.factors()[owners[ends]], peaks.factors()[is_lacking]])
     dim, gaussians = centres.shape[1], list[Mixture]()
@@ -75,9 +80,9 @@ def follow_arms(
     return Arms(pool, masses, float(np.mean(log_weights > limit)))
 
 
-def _ends(log_weights: HostArray, owners: HostArray) -> HostArray:
-    """The row of each component where the mixture is thinnest, the thinnest of all first."""
-    order = np.argsort(-log_weights)
+def _ends(values: HostArray, owners: HostArray) -> HostArray:
+    """The row of each component with the highest value, the highest of all first."""
+    order = np.argsort(-values)
     return order[np.sort(np.unique(owners[order], return_index=True)[1])[:_MOST_ENDS]]
 
 

@@ -3,11 +3,10 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from blackjax_mfm.base import HostArray, Matrix, Scalar, Vector
+from blackjax_mfm.base import HostArray, Matrix, Vector, namespace
 from blackjax_mfm.exploration.modes import Modes
 from blackjax_mfm.problem import Bounds
 
@@ -22,10 +21,15 @@ class GaussianBase(eqx.Module):
     inverse_factor: Matrix
     is_boxed: Bool[Any, " dim"]
 
-    def __call__(self, x: Vector, bounds: Bounds | None) -> Scalar:
-        white = self.inverse_factor @ (x - self.mean)
-        uniform = 0 if bounds is None else bounds.log_uniform(x)
-        return jnp.where(self.is_boxed, uniform, -(white**2) / 2).sum()
+    def __call__(self, x: Any, bounds: Bounds | None) -> tuple[Any, Any]:
+        """The log density and its gradient, at one point or rows of them, in JAX or in NumPy."""
+        xp = namespace(x, self.mean)
+        white = xp.where(self.is_boxed, 0, (x - self.mean) @ self.inverse_factor.T)
+        terms, scores = -(white**2) / 2, -white @ self.inverse_factor
+        if bounds is not None:
+            terms += xp.where(self.is_boxed, bounds.log_uniform(x), 0)
+            scores += xp.where(self.is_boxed, bounds.uniform_score(x), 0)
+        return terms.sum(axis=-1), scores
 
 
 def covering_gaussian(

@@ -11,12 +11,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from blackjax_mfm.base import HostArray
+from blackjax_mfm.base import HostArray, HostModule
 from blackjax_mfm.flows.distances import squared_distances
 
 Components = Int[np.ndarray, "points blocks"]
@@ -29,7 +28,7 @@ _GATHERED_ENTRIES = 512  # matrices this small are quicker to copy for each poin
 _CHUNK = 512  # rows whose work for every component stays in cache
 
 
-class Mixture(eqx.Module):
+class Mixture(HostModule):
     """One block of all the coordinates; or, as marginals, an independent block for each.
 
     Component k has standard deviations `exp(log_scales[k])` along the columns of `axes[k]`. Every

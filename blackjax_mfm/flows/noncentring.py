@@ -2,17 +2,16 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool
 
-from blackjax_mfm.base import Matrix, Vector, namespace
+from blackjax_mfm.base import HostModule, Matrix, Vector, namespace
 
 # The scale stays within e^±30, so that a far-out proposal cannot overflow.
 _LOG_SCALE_LIMIT = 30
 
 
-class NonCentring(eqx.Module):
+class NonCentring(HostModule):
     """`x = centre + scale * y` for each child, as for a normal effect in a normal hierarchy.
 
     A child's precision is that of a prior, whose mean and log sd are linear in the other

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import equinox as eqx
-
-from blackjax_mfm.base import Vector, namespace
+from blackjax_mfm.base import HostModule, Vector, namespace
 
 
-class Warp(eqx.Module):
+class Warp(HostModule):
     """Jones and Pewsey's sinh-arcsinh map, about `origin` and in units of `scale`.
 
     It is the identity at zero `skew` and `log_power`. Methods take one point or rows of points, in

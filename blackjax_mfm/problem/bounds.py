@@ -3,19 +3,18 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from blackjax_mfm.base import HostArray, Scalar, Vector, namespace
+from blackjax_mfm.base import HostArray, HostModule, Scalar, Vector, namespace
 
 _SHARPNESS = 10.0  # of a circle's map: it is straight over the middle half, with short tails
 _TURN = 2 * math.pi  # the length on the line of a circle's straight part, were it all straight
 
 
-class Bounds(eqx.Module):
+class Bounds(HostModule):
     """Logistic between two finite bounds, exponential beyond one, the identity with none.
 
     A periodic coordinate is a circle, opened at its cut and laid along the line.
@@ -72,10 +71,20 @@ class Bounds(eqx.Module):
 
     def log_uniform(self, coordinates: Vector) -> Vector:
         """The log density of each coordinate, if it is uniform between two bounds."""
-        logistic = -jax.nn.softplus(coordinates) - jax.nn.softplus(-coordinates)
+        xp = namespace(coordinates)
+        logistic = -xp.logaddexp(coordinates, 0) - xp.logaddexp(-coordinates, 0)
         if self.is_periodic is None:
             return logistic
-        return jnp.where(self.is_periodic, _log_turning(coordinates), logistic)
+        return xp.where(self.is_periodic, _log_turning(coordinates), logistic)
+
+    def uniform_score(self, coordinates: Vector) -> Vector:
+        """The slopes of `log_uniform`."""
+        xp, steep = namespace(coordinates), _SHARPNESS * coordinates / _TURN
+        logistic = -xp.tanh(coordinates / 2)
+        if self.is_periodic is None:
+            return logistic
+        tails = xp.tanh(steep / 2 + _SHARPNESS / 4) + xp.tanh(steep / 2 - _SHARPNESS / 4)
+        return xp.where(self.is_periodic, -tails * _SHARPNESS / (2 * _TURN), logistic)
 
     def of_fractions(self, fractions: HostArray) -> HostArray:
         """The coordinates at these shares of each interval, or of a turn from the cut; else NaN."""

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from blackjax_mfm.base import Function
 
-Effort = Literal["low", "medium", "high", "highest", "costly"]
+Effort = Literal["numpy", "low", "medium", "high", "highest", "costly"]
 
 # XLA spends longer optimising most of a small problem's programs than they will ever run.
 _NO_YNN = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -27,7 +27,10 @@ _CPU_OPTIONS: dict[Effort, dict[str, Any]] = {
 
 
 def effort(level: Effort, calls_density: bool = False) -> Callable[[Function], Function]:
-    """Mark how much optimisation a program repays on a small problem; the default is low."""
+    """Mark how much optimisation a program repays on a small problem; the default is low.
+
+    "numpy" marks one that works on either kind of array, and does not repay compiling at all.
+    """
 
     def mark(program: Function) -> Function:
         program.effort = level, calls_density  # type: ignore[attr-defined]

@@ -44,9 +44,15 @@ class Eager(Runner):
     has_cheap_density: bool = True
 
     def run(self, program: Callable[..., Any], *args: Any) -> Any:
+        if self.leaves_to_numpy(program):
+            with np.errstate(all="ignore"):
+                return _map_arrays(np.asarray, program(*_map_arrays(np.asarray, args)))
         if self.mesh is not None:
             args = _map_arrays(functools.partial(on_mesh, self.mesh), args)
         return _map_arrays(_settle, self._jitted(program)(*partition(args)))
+
+    def leaves_to_numpy(self, program: Callable[..., Any]) -> bool:
+        return self.is_small and getattr(program, "effort", ("low",))[0] == "numpy"
 
     def lower(self, program: Callable[..., Any], *args: Any) -> jax.stages.Lowered:
         return self._jitted(program).lower(*partition(args))
@@ -56,7 +62,7 @@ class Eager(Runner):
         if calls_density and not self.has_cheap_density:
             level = "costly"
         elif not self.is_small:
-            level = "medium" if level == "low" else "costly"
+            level = "medium" if level in ("numpy", "low") else "costly"
         return compiled(program, self.mesh, level)
 
     def on_host(self, stage: Callable[[Carry], Carry], state: Carry) -> Carry:
@@ -81,6 +87,8 @@ class Rehearsal(Runner):
         self.compiler.shutdown(wait=False)
 
     def run(self, program: Callable[..., Any], *args: Any) -> Any:
+        if self.eager.leaves_to_numpy(program):
+            return self.eager.run(program, *args)
         lowered = self.eager.lower(program, *args)
         # JAX's cache key holds the settings.
         self.compiler.submit(for_another_thread(lowered.compile))

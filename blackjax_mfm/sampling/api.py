@@ -9,12 +9,15 @@ from typing import Any
 from jaxtyping import PRNGKeyArray, PyTree
 
 from blackjax_mfm.adaptation import (
+    STALL_PRICE,
     Job,
     advance,
     at_start,
     begin,
+    can_mend,
     full_draw_price,
     is_light,
+    mend,
     parameters_of,
     resolve,
     with_full_draws,
@@ -136,12 +139,23 @@ def _sample(
 
 def _step(run: Run, job: Job, goal: Goal) -> Run:
     if run.warmup.is_done:
-        if is_light(run.warmup.state, job) and goal.is_too_slow(run, full_draw_price(job)):
-            run = run._replace(warmup=with_full_draws(run.warmup, job))
-        return draw(run, job)
+        is_judged = goal.is_verdict_due(run) and is_light(run.warmup.state, job)
+        return draw(_freed(run, job, goal) if is_judged else run, job)
     run = Run(advance(run.warmup, job))
     if run.warmup.is_done:
         evidence.rehearse(job)
+    return run
+
+
+def _freed(run: Run, job: Job, goal: Goal) -> Run:
+    """Light draws that have stalled get a mended flow, or failing that, gradient steps."""
+    price = goal.draws_an_effective(run)
+    if price > STALL_PRICE and can_mend(run.warmup, job):
+        mended = mend(run.warmup, job, [step.coordinates for step in run.steps])
+        goal.start_again()
+        return Run(mended)
+    if price > full_draw_price(job):
+        return run._replace(warmup=with_full_draws(run.warmup, job))
     return run
 
 

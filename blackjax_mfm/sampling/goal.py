@@ -33,21 +33,27 @@ class Goal:
             return False
         return self.look(run) >= _MARGIN * self.min_ess
 
-    def is_too_slow(self, run: Run, price: float) -> bool:
-        """Whether an effective draw has taken over `price` draws. It is judged at each doubling."""
+    def is_verdict_due(self, run: Run) -> bool:
+        """Whether to judge the pace, which is done at each doubling."""
         count = len(run.steps)
-        is_due = self.min_ess is not None and count >= _FIRST_VERDICT and count.bit_count() == 1
-        return is_due and price * self.look(run) < count * self.num_chains
+        return self.min_ess is not None and count >= _FIRST_VERDICT and count.bit_count() == 1
+
+    def draws_an_effective(self, run: Run) -> float:
+        return len(run.steps) * self.num_chains / max(self.look(run), 1)
+
+    def start_again(self) -> None:
+        self.labels, self.effective_draws = [], np.nan
 
     def look(self, run: Run) -> float:
         """The effective draws of the slowest parameter or mode indicator."""
         steps = run.steps[: self.most_samples]
         if len(steps) < FEWEST_DRAWS:
             return np.nan
+        if len(self.labels) == len(steps):
+            return self.effective_draws
         draws = np.stack([step.coordinates[: self.num_chains] for step in steps], axis=1)
-        if len(self.labels) < len(steps):
-            known = run.warmup.state.modes.astype(float).main()
-            self.labels += list(owners_of(known, draws[:, len(self.labels) :]).T)
+        known = run.warmup.state.modes.astype(float).main()
+        self.labels += list(owners_of(known, draws[:, len(self.labels) :]).T)
         labels = np.transpose(self.labels)
         modes, counts = np.unique(labels, return_counts=True)
         is_notable = np.minimum(counts, labels.size - counts) > _LIGHTEST_MODE * labels.size

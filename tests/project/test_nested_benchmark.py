@@ -89,7 +89,7 @@ def measured(seconds, **changes):
     [
         ([measured(5), measured(5)], 1),
         ([measured(5, error=1), measured(20), measured(80)], 2),
-        ([measured(suite.CAP_SECONDS / 2, error=1), measured(5)], 1),
+        ([measured(suite.CAP_SECONDS * 0.6, error=1), measured(5)], 1),
     ],
     ids=["right", "wrong", "slow"],
 )
