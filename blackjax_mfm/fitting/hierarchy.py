@@ -16,6 +16,7 @@ _MAX_LOCATIONS = 4  # group means weeded out one by one, each at the cost of a n
 _REGRESSION_ROWS, _MOST_SLOPES, _SIBLINGS = 2048, 8, 3  # more would only slow the regressions
 _LEAST_DATA, _NO_DATA = 1e-6, -100  # a smaller share of precision is noise, and gets this log
 _STRETCHES = 0.7, 4  # data flatten the slope that scores show, so the prior's is mostly steeper
+_GOLDEN, _RESOLUTION = (3 - 5**0.5) / 2, 1e-4  # an exact hierarchy stays exact deep in its neck
 _LOG_SCALE_RANGE = -15, 15  # keeps the regression's weights finite
 
 
@@ -57,8 +58,6 @@ def fit_noncentring(draws: Draws) -> NonCentring | None:
     rows = slice(None, None, max(len(x) // _REGRESSION_ROWS, 1))
     standard, scores = standard[rows], (draws.scores * spread)[rows]
     for driver in np.unique(parent[is_child]):
-        from scipy.optimize import minimize_scalar  # slow to import, and few targets get here
-
         family = np.flatnonzero(is_child & (parent == driver))
         signs = np.sign(effect[family])
         slopes = signs * np.abs(effect[family]).mean()
@@ -67,7 +66,7 @@ def fit_noncentring(draws: Draws) -> NonCentring | None:
             for child, slope in zip(family.tolist(), slopes, strict=True)
         ]
         # Siblings share one log sd, so a few of them settle its slope.
-        stretch = minimize_scalar(_misfit, bounds=_STRETCHES, args=(regressions[:_SIBLINGS],)).x
+        stretch = _best_stretch(regressions[:_SIBLINGS])
         for regression in regressions:
             regression.write_into(layer, stretch, spread)
     return layer if layer.is_child.any() else None
@@ -123,8 +122,18 @@ class _ScoreRegression:
         layer.scale_weights[self.driver, child] = stretch * self.effect / spread[self.driver]
 
 
-def _misfit(stretch: float, regressions: list[_ScoreRegression]) -> float:
-    return sum(regression.solve(stretch)[1] for regression in regressions)
+def _best_stretch(regressions: list[_ScoreRegression]) -> float:
+    """By golden sections, since importing SciPy's optimisers takes far longer than this does."""
+
+    def tried(stretch: float) -> tuple[float, float]:
+        return sum(regression.solve(stretch)[1] for regression in regressions), stretch
+
+    near, far = _STRETCHES
+    best = tried(near + _GOLDEN * (far - near))
+    while abs(far - near) > _RESOLUTION:
+        best, other = sorted([best, tried(best[1] + _GOLDEN * (far - best[1]))])
+        near, far = (other[1], far) if (best[1] - other[1]) * (far - near) > 0 else (other[1], near)
+    return best[1]
 
 
 def behind(draws: Draws, layer: NonCentring | Warp | None) -> tuple[Draws, HostArray | float]:

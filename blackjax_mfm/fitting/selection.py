@@ -83,7 +83,9 @@ def refit_law(
     best = refit(plain := whitened(layer if old.layer else None))
     if is_large(best.law.mixture) and guess is not None and best.misfit > _SETTLED_MISFIT:
         short = refit(plain, old)
-        best = best if best.gain(short, draws) > _LARGE_TOLL else short
+        # Chains that lag in a few heavy modes flatter a short mixture, but the density does not.
+        is_needed = best.misfit < short.misfit / 2 or best.gain(short, draws) > _LARGE_TOLL
+        best = best if is_needed else short
     if layer and not old.layer and best.misfit > CLOSE_FIT:
         best = _or_layered(best, plain, whitened(layer), refit, draws)
     if whitening == "auto" and capacity and best.misfit > _SETTLED_MISFIT:
