@@ -47,9 +47,8 @@ def namespace(*arrays: Any) -> Any:
 def choose_rows(is_new: Any, new: PyTree, old: PyTree) -> PyTree:
     """For one chain, or for rows of chains. The types are those of `old`."""
     xp = namespace(is_new)
-    return jax.tree.map(
-        lambda x, y: xp.where(is_new, x.T, xp.asarray(y).T).T.astype(xp.result_type(y)), new, old
-    )
+    old = jax.tree.map(xp.asarray, old)
+    return jax.tree.map(lambda x, y: xp.where(is_new, x.T, y.T).T.astype(y.dtype), new, old)
 
 
 def is_typed_key(array: Any) -> bool:

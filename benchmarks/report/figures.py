@@ -8,7 +8,12 @@ from benchmarks import results
 from benchmarks.report.tables import METHOD_NAMES, finished, scaling_target
 from benchmarks.suites import peers as peers_suite
 
-_STYLES = {"mfm": ("#2a78d6", "o"), "flowmc": ("#eb6834", "s"), "smc": ("#1baf7a", "^")}
+_STYLES = {
+    "mfm": ("#2a78d6", "o"),
+    "mfm_ess": ("#7a4fc9", "D"),
+    "flowmc": ("#eb6834", "s"),
+    "smc": ("#1baf7a", "^"),
+}
 
 
 def peers() -> Any:
@@ -19,7 +24,7 @@ def peers() -> Any:
         axis.plot(seconds, targets, marker, color=colour, markersize=8, label=METHOD_NAMES[method])
     axis.set(xscale="log", xlabel="seconds to 10,000 effective draws (no mark: never)")
     axis.invert_yaxis()
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(loc="outside upper center", ncols=len(_STYLES), frameon=False)
     return figure
 
 

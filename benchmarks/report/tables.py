@@ -10,7 +10,13 @@ from benchmarks.report.markdown import cell, table
 from benchmarks.suites import paper as paper_suite
 from benchmarks.suites import peers as peers_suite
 
-METHOD_NAMES = {"mfm": "blackjax_mfm", "flowmc": "flowMC", "smc": "tempered SMC", "nuts": "NUTS"}
+METHOD_NAMES = {
+    "mfm": "ours, defaults",
+    "mfm_ess": "ours, min_ess",
+    "flowmc": "flowMC",
+    "smc": "tempered SMC",
+    "nuts": "NUTS",
+}
 _QUALITY = ("mean_logdensity", "ksd_u", "ksd_v", "mmd")
 _JIT_STAGES = ("trace_seconds", "lower_seconds", "compile_seconds", "preparing_seconds")
 
@@ -56,14 +62,16 @@ def headline() -> str:
     rows, ratios = [], []
     for target in peers_suite.TARGETS:
         seconds = [summary.get((target, m), {}).get("seconds_to_10k") for m in METHOD_NAMES]
-        ours, theirs = seconds[:2]
-        least = summary.get((target, "flowmc"), {}).get("least_seconds_to_10k")
-        ratios.append(_Ratio((theirs or least or np.nan) / (ours or np.nan), is_bound=not theirs))
-        rows.append([target, *map(_seconds, seconds), str(ratios[-1])])
-    finishes = [ratio for ratio in ratios if not ratio.is_bound]
+        ours, theirs = seconds[:2], seconds[2]
+        least = theirs or summary.get((target, "flowmc"), {}).get("least_seconds_to_10k") or np.nan
+        ratios.append([_Ratio(least / (x or np.nan), is_bound=not theirs) for x in ours])
+        rows.append([target, *map(_seconds, seconds), *map(str, ratios[-1])])
+    finishes = [pair for pair in ratios if not pair[0].is_bound]
     for label, group in (("all targets", ratios), ("where flowMC gets there", finishes)):
-        rows.append([f"geometric mean, {label}", *[""] * 4, str(_Ratio.geometric_mean(group))])
-    return table(["Target", *METHOD_NAMES.values(), "flowMC / ours"], rows if summary else [])
+        means = (str(_Ratio.geometric_mean([pair[i] for pair in group])) for i in range(2))
+        rows.append([f"geometric mean, {label}", *[""] * len(METHOD_NAMES), *means])
+    header = ["Target", *METHOD_NAMES.values(), "flowMC / defaults", "flowMC / min_ess"]
+    return table(header, rows if summary else [])
 
 
 def peers() -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 from benchmarks import metrics, results
 
-METHODS = ("mfm", "flowmc", "smc", "nuts")
+METHODS = ("mfm", "mfm_ess", "flowmc", "smc", "nuts")
 TARGETS = ("4-mode", "gmm-40", "two-modes", "many-well", "allen-cahn", "funnel", "regression")
 
 CASES = [

@@ -39,6 +39,27 @@ def test_the_mass_beyond_a_mixture_is_followed_and_weighed():
     assert arms.visited < 0.01
 
 
+def test_an_arm_is_followed_from_its_tip_though_the_mixture_is_thinner_elsewhere():
+    def on_long_ridge(points):
+        scores = -points / [16, 1]
+        return Draws(points, np.arange(len(points)), scores, (points * scores).sum(axis=1) / 2)
+
+    # The draws stop short at 2, and one beside the middle looks the least covered.
+    rng = np.random.default_rng(0)
+    draws = on_long_ridge(np.column_stack([rng.uniform(-2, 2, 500), rng.normal(0, 0.3, 500)]))
+    draws.logdensities[np.abs(draws.positions[:, 0]).argmin()] += 10
+    mixture = Mixture.of(np.ones(1), np.zeros((1, 2)), np.eye(2)[None])
+    centres = []
+
+    def recorded(points):
+        centres.append(points)
+        return on_long_ridge(points)
+
+    follow_arms(rng, recorded, mixture, draws, mixture)
+    starts = centres[1].reshape(-1, 4, 2).mean(axis=1)  # the first differences of the score
+    assert sorted(np.abs(starts[:, 0]).round()) == [0, 2]
+
+
 def test_a_mixture_that_covers_its_target_has_no_arms():
     rng = np.random.default_rng(0)
 
@@ -61,6 +82,18 @@ def test_rosenbrocks_valley_is_sampled_to_its_end(x64, seed):
     shares = np.mean(result.samples[..., -1] > 3, axis=1)
     exact = 0.0307  # by transfer matrices
     assert abs(shares.mean() - exact) < 4 * shares.std() / np.sqrt(len(shares))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 3, 4, 5, 6])
+def test_a_counted_run_reaches_the_valleys_end_and_mends_its_stalls(x64, seed):
+    problem, options = hard.rosenbrock(), {"min_ess": 10_000, "max_evaluations": 800_000}
+    key = jax.random.key(seed)
+    result = bm.sample(
+        key, problem.logdensity_fn, problem.position, bounds=problem.bounds, **options
+    )
+    shares = np.mean(result.samples[..., -1] > 3, axis=1)
+    assert abs(shares.mean() - 0.0307) < 4 * shares.std() / np.sqrt(len(shares))
 
 
 @pytest.mark.slow

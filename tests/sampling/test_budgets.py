@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy_densities import HEAVY, Recorded, two_modes
+from support import assert_expectation
 
 import blackjax_mfm as bm
 from benchmarks import hard
@@ -245,3 +246,20 @@ def test_light_draws_that_stall_give_way_to_gradient_steps(monkeypatch, tmp_path
     assert not has_local_steps[:128].all() and has_local_steps[128:].all()
     assert not any("Too few effective" in message for message in result.warnings)
     np.testing.assert_array_equal(resumed.samples, result.samples)
+
+
+@pytest.mark.slow
+def test_a_mended_run_starts_its_draws_again_and_resumes_alike(monkeypatch, tmp_path, x64):
+    def banana(x):
+        return -(x[0] ** 2 + (x[1] - x[0] ** 2) ** 2 / 0.25) / 2
+
+    def sample(**options):
+        return bm.sample(KEY, banana, START, min_ess=20_000, **options)
+
+    monkeypatch.setattr(api, "STALL_PRICE", 0)
+    result = sample()
+    assert result._measurements.num_explorations == 5
+    assert_expectation(result.samples, [0, 1])
+    with pytest.warns(bm.MFMWarning, match="The budget ran out|Too few effective"):
+        sample(max_evaluations=count(result) - 50_000, checkpoint=tmp_path / "run")
+    np.testing.assert_array_equal(sample(checkpoint=tmp_path / "run").samples, result.samples)

@@ -172,7 +172,8 @@ def test_ragged_data_in_batches_compiles_each_program_once():
 
     with recorded_compilations() as compiled:
         result = bm.sample(KEY, logdensity_fn, np.zeros(2), batch_size=100)
-    assert compiled.count("jit(_local_moves)") == compiled.count("jit(heat_step)") == 1
+    assert compiled.count("jit(evaluate_batch)") == 2  # one for each size of batch
+    assert "jit(_local_moves)" not in compiled
     assert_expectation(result.samples, [group.mean() for group in groups])
 
 
