@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import jax
 import numpy as np
-from blackjax.mcmc.mala import MALAState
 
 from blackjax_mfm.adaptation.job import Job
 from blackjax_mfm.adaptation.shaping import draws_to_fit, with_law
@@ -70,5 +69,4 @@ def _with_chains_at(
     positions = np.array(state.chains.position)
     is_moved = rng.random(len(positions)) < share
     positions[is_moved] = rng.choice(points, is_moved.sum())
-    moved = MALAState(positions, *job.evaluator()(positions))
-    return replace(state, chains=choose_rows(is_moved, moved, state.chains))
+    return replace(state, chains=choose_rows(is_moved, job.chains_at(positions), state.chains))

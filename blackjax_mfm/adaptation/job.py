@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+from blackjax.mcmc.mala import MALAState
 from jaxtyping import PyTree
 
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.options import Options
-from blackjax_mfm.base import Base, Key, LogDensityFn
+from blackjax_mfm.base import Base, Key, LogDensityFn, Points
 from blackjax_mfm.checks import check_count
 from blackjax_mfm.exploration import DrawPrior
 from blackjax_mfm.problem import (
@@ -80,6 +81,11 @@ class Job(Problem):
         if self.options.field == "score":
             return self.density, self.placement
         return None, Placement(self.placement.mesh, self.options.batch_size)
+
+    def chains_at(self, positions: Points) -> MALAState:
+        """Untempered, with fresh values and gradients."""
+        positions = self.space.cast(positions)
+        return MALAState(positions, *map(self.space.cast, self.evaluator()(positions)))
 
     def takes_shortcut(self, model: Model) -> bool:
         """Whether moves can do without the ODE: no network, and no option that asks for solves."""

@@ -62,7 +62,7 @@ def from_given_points(key: Key, job: Job) -> State:
 
 def from_exploration(key: Key, job: Job) -> State:
     """Search for modes, choose the base and place the chains."""
-    stages = [partial(heat, resample=True, reseed=False), training.remember]
+    stages: list[Any] = [partial(heat, resample=True, reseed=False), training.remember]
     stages += [] if moves.steps_on_host(job) else [partial(moves.move_locally, acceptance=0)]
     rehearse(blank_with_base(job), job, *stages)
     rng, size = numpy_rng(key, 0), job.ensemble_size

@@ -80,20 +80,19 @@ def reseed_modes(state: State) -> State:
 
 def cut_short(run: Warmup, job: Job) -> Warmup:
     """Jump to the target, so that what follows at least has the right invariant law."""
-    positions, dtype, evaluate = run.state.chains.position, job.space.dtype, job.evaluator()
-    chains = MALAState(positions, *(x.astype(dtype) for x in evaluate(np.asarray(positions))))
+    chains = job.chains_at(run.state.chains.position)
     run = run._replace(reached_temperature=float(run.state.temperature))
-    return run.with_state(chains=chains, temperature=np.ones((), dtype))
+    return run.with_state(chains=chains, temperature=np.ones((), job.space.dtype))
 
 
-def evaluate_tempered(state: State, turn: Turn, points: HostArray) -> Evaluated:
+def evaluate_tempered(state: State, turn: Turn, points: HostArray) -> tuple[Any, Any]:
     """`tempered` at an ensemble of points, through the programs that `heat` uses."""
     points = state.space.cast(points)
     target = with_guards(*map(np.asarray, _evaluate_target(turn, points)))
     if not is_unfinished(state):
         return target
-    base = map(np.asarray, _evaluate_base(state, turn, points))
-    return with_guards(*_blend(state.temperature, target, tuple(base)))
+    base = jax.device_get(_evaluate_base(state, turn, points))
+    return with_guards(*_blend(state.temperature, target, base))
 
 
 def _evaluate_target(turn: Turn, points: Points) -> Evaluated:

@@ -73,8 +73,7 @@ def full_draw_price(job: Job) -> int:
 
 def with_full_draws(run: Warmup, job: Job) -> Warmup:
     """Back to steps with gradients, which free a chain from a tail that no flow move leaves."""
-    positions = np.asarray(run.state.chains.position)
-    chains = MALAState(positions, *map(job.space.cast, job.evaluator()(positions)))
+    chains = job.chains_at(run.state.chains.position)
     state = replace(run.state, chains=chains).tuning_with(num_local_steps=_FULL_STEPS)
     return run._replace(state=state)
 

@@ -15,7 +15,7 @@ _LEAST_SHRINKAGE = 0.5  # share of that effect that a child's spread must show: 
 _MAX_LOCATIONS = 4  # group means weeded out one by one, each at the cost of a new fit
 _REGRESSION_ROWS, _MOST_SLOPES, _SIBLINGS = 2048, 8, 3  # more would only slow the regressions
 _LEAST_DATA, _NO_DATA = 1e-6, -100  # a smaller share of precision is noise, and gets this log
-_STRETCHES = 0.7, 4  # data flatten the slope that scores show, so the prior's is mostly steeper
+_STRETCHES = 0.7, 4.0  # data flatten the slope that scores show, so the prior's is mostly steeper
 _GOLDEN, _RESOLUTION = (3 - 5**0.5) / 2, 1e-4  # an exact hierarchy stays exact deep in its neck
 _LOG_SCALE_RANGE = -15, 15  # keeps the regression's weights finite
 

@@ -12,7 +12,7 @@ from blackjax.base import SamplingAlgorithm
 from blackjax.mcmc.mala import MALAState
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from blackjax_mfm.base import LogDensityFn, Matrix, Scalar, Vector
+from blackjax_mfm.base import Count, LogDensityFn, Matrix, Scalar, Vector
 from blackjax_mfm.problem import Bounds, guarded
 
 LocalKernel = Callable[..., SamplingAlgorithm]
@@ -27,7 +27,7 @@ class Preconditioner(NamedTuple):
 
 class LocalInfo(NamedTuple):
     acceptance_rate: Scalar
-    gradient_evaluations: Int[Array, ""]
+    gradient_evaluations: Count
 
 
 def run_local_steps(

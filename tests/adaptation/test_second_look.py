@@ -36,7 +36,7 @@ def test_adaptation_takes_it_in_too():
 
 
 def test_mass_that_stays_outside_warns_and_widens_the_error(monkeypatch):
-    monkeypatch.setattr(second_look, "_MOST_LOOKS", 1)
+    monkeypatch.setattr(second_look, "MOST_LOOKS", 1)
     with pytest.warns(bm.MFMWarning):
         result = bm.sample(KEY, APART.logdensity_fn, np.array([30.0, 0]))
     assert any("did not settle" in text and "70% of the mass" in text for text in result.warnings)
