@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ import scipy.linalg
 from jaxtyping import Array, Bool
 from numpy.typing import ArrayLike, DTypeLike
 
-from blackjax_mfm.base import Matrix, Scalar, Vector, namespace
+from blackjax_mfm.base import HostModule, Matrix, Scalar, Vector, namespace
 from blackjax_mfm.flows.noncentring import NonCentring
 from blackjax_mfm.flows.warp import Warp
 
@@ -21,7 +20,7 @@ Map = Callable[[Vector], tuple[Vector, Scalar]]  # gives its log-determinant too
 _MOST_LOST = 0.1  # white sds that rounding may take from a point before it counts as lost
 
 
-class Whitening(eqx.Module):
+class Whitening(HostModule):
     """`x = mean + scale * (R @ white)`, where R is the symmetric root of the correlation.
 
     The symmetric root keeps each white coordinate closest to its original, which the default

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -69,14 +70,27 @@ class Metered(Eager):
     meter: Meter = field(default_factory=Meter)
 
     def run(self, program: Callable[..., Any], *args: Any) -> Any:
+        return self._paid(program, args, partial(super().run, program, *args))
+
+    def run_each(self, program: Any, *args: Any, batches: list[Any]) -> list[Any]:
+        """With each of `batches` as the last argument. If it can, it takes the rest apart once."""
+        if self.mesh is not None:
+            return [self.run(program, *args, batch) for batch in batches]
+        jitted, (arrays, skeleton) = self._jitted(program), partition((*args, batches[0]))
+
+        def on_host(batch: Any) -> tuple[Any, ...]:
+            return tuple(map(np.asarray, jitted([*arrays[:-1], batch], skeleton)))
+
+        return [self._paid(program, (*args, x), partial(on_host, x)) for x in batches]
+
+    def _paid(self, program: Any, args: tuple[Any, ...], call: Callable[[], Any]) -> Any:
         meter = self.meter
         price = None if meter.counts_calls else getattr(program, "price", None)
         expected, with_gradients, actual = price or (lambda *_: 0, False, None)
         meter.charge(paid := int(expected(*args)), with_gradients)
         meter.is_watched, meter.failure = True, None
         try:
-            result = super().run(program, *args)
-            result = jax.block_until_ready(result) if meter.is_strict else result
+            result = jax.block_until_ready(call()) if meter.is_strict else call()
         finally:
             meter.is_watched = False
         failure, meter.failure = meter.failure, None
@@ -85,11 +99,3 @@ class Metered(Eager):
         if actual:
             meter.record(int(actual(result)) - paid, with_gradients)
         return result
-
-    def run_each(self, program: Any, *args: Any, batches: list[Any]) -> list[Any]:
-        """With each of `batches` as the last argument. If it can, it takes the rest apart once."""
-        if self.meter.is_strict or self.mesh is not None:
-            return [self.run(program, *args, batch) for batch in batches]
-        self.meter.record(sum(map(len, batches)), program.price[1])
-        jitted, (arrays, skeleton) = self._jitted(program), partition((*args, batches[0]))
-        return [tuple(map(np.asarray, jitted([*arrays[:-1], x], skeleton))) for x in batches]

@@ -31,7 +31,8 @@ class Goal:
         pause = max(2 ** (count.bit_length() - 1) // _LOOKS_A_DOUBLING, 2)
         if self.min_ess is None or count < SURVEY_STEPS or count % pause:
             return False
-        return self.look(run) >= _MARGIN * self.min_ess
+        wanted = _MARGIN * self.min_ess
+        return count * self.num_chains >= wanted and self.look(run) >= wanted
 
     def is_verdict_due(self, run: Run) -> bool:
         """Whether to judge the pace, which is done at each doubling."""
