@@ -76,14 +76,21 @@ def matching(rng: np.random.Generator, evaluate: Evaluator, pair: Modes) -> Symm
     is_match = (misses < _MATCH) & (unlike < _MATCH_WIDTH)
     if 2 * is_match.any(axis=1).sum() <= len(a):
         return None
-    from scipy.optimize import linear_sum_assignment  # slow to import, and few targets get here
-
     # A slight preference keeps coordinates where they are, and as they are, if they match nothing.
     costs = np.where(is_match, misses + unlike / 10, 1) - _PREFERENCE * np.eye(len(a))
-    pairs = linear_sum_assignment(costs)
+    pairs = np.arange(len(a)), _assignment(costs)
     is_flipped = is_match[pairs] & (opposite + _PREFERENCE < same)[pairs]
     if (pairs[0] == pairs[1]).all() and not is_flipped.any():
         return None
     symmetry = Symmetry(pairs[1], np.where(is_flipped, -1, 1))
     symmetry.verify(evaluate, pair.draw(rng, np.zeros(_TESTS, int)))
     return symmetry
+
+
+def _assignment(costs: HostArray) -> HostArray:
+    """A column of its own for each row, at the least total cost."""
+    if len(np.unique(cheapest := costs.argmin(axis=1))) == len(costs):
+        return cheapest
+    from scipy.optimize import linear_sum_assignment  # slow to import, and few targets get here
+
+    return linear_sum_assignment(costs)[1]

@@ -127,7 +127,7 @@ def test_a_lost_well_is_found_again_or_warns(monkeypatch):
     result = bm.sample(KEY, wells.logdensity_fn, np.zeros(wells.dim), num_samples=50)
     assert_expectation(result.samples[..., 0] > 0, wells.mode_weights[0])
 
-    monkeypatch.setattr(second_look, "_MOST_LOOKS", 1)
+    monkeypatch.setattr(second_look, "MOST_LOOKS", 1)
     with pytest.warns(bm.MFMWarning):
         result = bm.sample(KEY, wells.logdensity_fn, np.zeros(wells.dim), num_samples=50)
     on_lines, at_modes = result.warnings
