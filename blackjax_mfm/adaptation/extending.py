@@ -2,15 +2,14 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from blackjax_mfm.adaptation.job import Job
-from blackjax_mfm.adaptation.shaping import draws_to_fit, with_law
+from blackjax_mfm.adaptation.shaping import draws_to_fit, with_mixture
 from blackjax_mfm.adaptation.state import State, Warmup
 from blackjax_mfm.base import HostArray, choose_rows, numpy_rng
 from blackjax_mfm.exploration import follow_arms
-from blackjax_mfm.fitting import CLOSE_FIT, Draws, fit_mixture, is_large
+from blackjax_mfm.fitting import Draws, fit_mixture, is_large
 
 _MOST_PEAKS = 32  # the heaviest
 _MOST_DIMENSIONS = 32  # beyond, a few draws of a Gaussian say nothing of the mass under it
@@ -20,13 +19,10 @@ _EMPHASIS = 2  # an arm gets this many times its share of the draws, since it ta
 
 
 def extend(run: Warmup, job: Job) -> Warmup:
-    """Once, after the last refit. A mixture that is right as it is stays as it is."""
+    """Once, after the last refit, however close: a fit is judged only where chains have been."""
     if not can_extend(run.state):
         return run
-    law = run.state.model.law()
-    draws = law.white(draws_to_fit(run.state))
-    if not draws.misfit(law.mixture.log_prob(draws.positions)) > CLOSE_FIT:
-        return run
+    draws = run.state.model.law().white(draws_to_fit(run.state))
     return run._replace(state=along_arms(numpy_rng(run.key, 13), run.state, job, draws))
 
 
@@ -58,9 +54,7 @@ def along_arms(rng: np.random.Generator, state: State, job: Job, draws: Draws) -
         state = _with_chains_at(rng, state, job, law.points(found.positions), share - arms.visited)
     if mixture is law.mixture:
         return state
-    model = with_law(state.model, law._replace(mixture=mixture), state.scales, job.options)
-    model = replace(model, path=jax.tree.map(job.space.cast, model.path))
-    return replace(state, model=model.with_mixture(mixture))
+    return with_mixture(state, mixture, job)
 
 
 def _with_chains_at(

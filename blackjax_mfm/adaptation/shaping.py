@@ -77,6 +77,14 @@ def with_law(model: Model, law: Law, scales: Scales, options: Options) -> Model:
     return replace(model, whitening=law.whitening, path=path).with_mixture(law.mixture)
 
 
+def with_mixture(state: State, mixture: Mixture, job: Job) -> State:
+    """For a change between steps, behind the same whitening."""
+    law = state.model.law()._replace(mixture=mixture)
+    model = with_law(state.model, law, state.scales, job.options)
+    model = replace(model, path=jax.tree.map(job.space.cast, model.path))
+    return replace(state, model=model.with_mixture(mixture))
+
+
 def draws_to_fit(state: State) -> Draws:
     (size, dim), pushes = np.shape(state.chains.position), int(state.buffer.num_pushes)
     wanted = max(FIT_POINTS, _DRAWS_A_DIMENSION * dim) // size

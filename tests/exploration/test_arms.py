@@ -1,13 +1,21 @@
 """Mass that lies along a thin valley, beyond where the chains have been."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import problem_of
 
 import blackjax_mfm as bm
 from benchmarks import hard
-from blackjax_mfm.exploration import follow_arms
+from blackjax_mfm.adaptation.extending import extend
+from blackjax_mfm.adaptation.job import Turn
+from blackjax_mfm.adaptation.opening import blank_with_base
+from blackjax_mfm.adaptation.state import Warmup
+from blackjax_mfm.adaptation.training import remember
+from blackjax_mfm.exploration import Modes, follow_arms
 from blackjax_mfm.fitting import Draws, fit_mixture
 from blackjax_mfm.flows import Mixture
 
@@ -69,6 +77,28 @@ def test_a_mixture_that_covers_its_target_has_no_arms():
     mixture = Mixture.of(np.ones(1), np.zeros((1, 3)), 1.1 * np.eye(3)[None])
     arms = follow_arms(rng, normal, mixture, normal(rng.normal(size=(2000, 3))), mixture)
     assert not len(arms.masses)
+
+
+def test_a_mixture_that_is_exact_at_every_chain_is_still_extended(x64):
+    def logdensity_fn(x):
+        """A standard normal, and as much again in a shelf that begins where its draws end."""
+        shelf = jax.scipy.stats.norm.logpdf(x, jnp.array([6.0, 0]), jnp.array([0.7, 1])).sum()
+        return jnp.logaddexp(jax.scipy.stats.norm.logpdf(x).sum(), shelf)
+
+    job, rng = problem_of(logdensity_fn, np.zeros(2)), np.random.default_rng(0)
+    state = blank_with_base(job)
+    twins = Mixture.of(np.full(2, 0.5), np.zeros((2, 2)), np.stack([np.eye(2)] * 2))
+    model = state.model.with_mixture(twins)
+    peak = Modes.of(np.zeros((1, 2)), np.eye(2)[None], *np.zeros((2, 1)))
+    state = replace(state, model=model, modes=peak._replace(complete=np.array(True)))
+    for _ in range(8):
+        points = rng.normal(size=(job.ensemble_size, 2)).clip(-2, 2)
+        points[0] = 3, 0
+        state = replace(state, chains=job.chains_at(points))
+        state = remember(state, Turn(state.seed, job, job.eager))
+    law = extend(Warmup.of(state.seed, state), job).state.model.law()
+    shelf, centre = law.log_prob(np.array([[6.0, 0], [0, 0]]))
+    assert shelf > centre - 2
 
 
 @pytest.mark.slow
