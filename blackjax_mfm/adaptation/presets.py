@@ -21,6 +21,7 @@ from blackjax_mfm.adaptation import (
     second_look,
     shaping,
     tempering,
+    thrift,
     training,
     warping,
 )
@@ -50,6 +51,7 @@ _DEFAULT = Recipe(
         Stage(ladders.end_shaping, when=ladders.has_shaped),
         Stage(second_look.explore_again, when=training.is_next),
         Stage(warping.warp, when=training.is_next),
+        Stage(thrift.match_to_density, when=training.is_next),
         Stage(extending.extend, when=training.is_next),
         Stage(reviews.rehearse_training, when=reviews.is_likely_to_train),
         Stage(reviews.fit_solver, when=reviews.has_new_field),

@@ -8,8 +8,10 @@ from blackjax.mcmc.mala import MALAState
 
 from blackjax_mfm.adaptation.job import Job, Turn
 from blackjax_mfm.adaptation.moves import flow_moves_on_host
+from blackjax_mfm.adaptation.shaping import draws_to_fit, with_mixture
 from blackjax_mfm.adaptation.state import State, Warmup
 from blackjax_mfm.base import HostArray, Key, numpy_rng
+from blackjax_mfm.fitting import match_mixture
 from blackjax_mfm.kernels import FlowInfo
 
 _TARGET_ESS = 0.5  # a third of the temperatures of 0.9; reseeding and flow moves mend the weights
@@ -17,8 +19,8 @@ _GOOD_ACCEPTANCE = 0.35  # from here on, more flow moves buy more than local ste
 _RECENT = 3  # steps, over which that is taken
 _WALK_EVERY = 8  # flow moves; a walk frees a chain from where the flow is too thin
 # A long run on a flow that is not nearly exact is waiting for chains in tails that it lacks, as
-# beside a bound. More of its proposals are then wide ones.
-_LONG_RUN, _FINE_ACCEPTANCE, _WIDE_SHARE = 96, 0.92, 0.2
+# beside a bound. More of its proposals are then wide ones. Long is twice what 10,000 draws take.
+_LONG_RUN, _FINE_ACCEPTANCE, _WIDE_SHARE = 160, 0.92, 0.2
 # Where light draws fail, a full one has this many local steps, and so many make an effective one.
 _FULL_STEPS, _FULL_DRAWS = 8, 4
 
@@ -34,6 +36,15 @@ def with_lean_defaults(job: Job, given: dict[str, Any]) -> Job:
         options = replace(options, num_chains=options.recipe.minimum_chains)
     size = max(options.num_chains, options.recipe.minimum_chains)
     return replace(job, options=options, ensemble_size=size)
+
+
+def match_to_density(run: Warmup, job: Job) -> Warmup:
+    """Once, after the last refit, which had few draws: the values at them are already paid for."""
+    if not job.meter.is_thrifty:
+        return run
+    law = run.state.model.law()
+    matched = match_mixture(law.mixture, law.white(draws_to_fit(run.state)))
+    return run if matched is None else run._replace(state=with_mixture(run.state, matched, job))
 
 
 def has_good_flow(run: Warmup, job: Job) -> bool:

@@ -263,3 +263,17 @@ def test_a_mended_run_starts_its_draws_again_and_resumes_alike(monkeypatch, tmp_
     with pytest.warns(bm.MFMWarning, match="The budget ran out|Too few effective"):
         sample(max_evaluations=count(result) - 50_000, checkpoint=tmp_path / "run")
     np.testing.assert_array_equal(sample(checkpoint=tmp_path / "run").samples, result.samples)
+
+
+@pytest.mark.slow
+def test_an_ode_posterior_takes_under_80_000_evaluations_on_most_seeds(x64):
+    problem, counts = hard.lotka_volterra(), []
+    answer = problem.solve()
+    for seed in range(100, 109):
+        result = bm.sample(
+            jax.random.key(seed), problem.logdensity_fn, problem.position, min_ess=10_000
+        )
+        assert answer.error(np.reshape(result.samples, (-1, 8))) < 0.04  # four standard errors
+        assert abs(result.log_evidence - answer.log_evidence) < 4 * result.log_evidence_error
+        counts.append(result.diagnostics["logdensity_evaluations"])
+    assert np.median(counts) < 80_000
