@@ -7,10 +7,11 @@ import numpy as np
 from blackjax_mfm.adaptation import costs, extending, freezing
 from blackjax_mfm.adaptation.job import Job
 from blackjax_mfm.adaptation.second_look import MOST_LOOKS
-from blackjax_mfm.adaptation.shaping import FIT_POINTS
+from blackjax_mfm.adaptation.shaping import FIT_POINTS, with_mixture
 from blackjax_mfm.adaptation.state import Warmup
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
 from blackjax_mfm.fitting import Draws, fit_mixture, mixture_capacity
+from blackjax_mfm.flows import Mixture
 
 STALL_PRICE = 10  # draws an effective one; a flow that is just good enough to go light takes five
 
@@ -36,5 +37,14 @@ def mend(run: Warmup, job: Job, ensembles: list[HostArray]) -> Warmup:
     mixture, _ = fit_mixture(law.mixture, draws, capacity)
     state = replace(state, model=state.model.with_mixture(mixture, capacity))
     state = extending.along_arms(numpy_rng(run.key, 13), state, job, draws)
+    state = with_mixture(state, _favouring_the_light(state.model.law().mixture), job)
     state = replace(state, model=state.model.unpadded())
     return freezing.settle(run._replace(state=state), job)
+
+
+def _favouring_the_light(mixture: Mixture) -> Mixture:
+    """Chains wait longest in light components, whose fits had the fewest draws.
+
+    Square roots shorten those waits severalfold, and cost the heavy components little.
+    """
+    return mixture.weighted(np.sqrt(mixture.weights))
