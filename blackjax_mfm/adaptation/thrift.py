@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from blackjax.mcmc.mala import MALAState
 
+from blackjax_mfm.adaptation import costs
 from blackjax_mfm.adaptation.job import Job, Turn
 from blackjax_mfm.adaptation.moves import flow_moves_on_host
 from blackjax_mfm.adaptation.shaping import draws_to_fit, with_mixture
@@ -49,7 +50,8 @@ def match_to_density(run: Warmup, job: Job) -> Warmup:
 
 def has_good_flow(run: Warmup, job: Job) -> bool:
     is_plain = run.state.tuning.flow_step_size == 1 and not run.state.tuning.num_temperatures
-    return bool(_may_go_light(job) and is_plain and recent_acceptance(run) > _GOOD_ACCEPTANCE)
+    enough = _FINE_ACCEPTANCE if _solves_outweigh_density(run.state, job) else _GOOD_ACCEPTANCE
+    return bool(_may_go_light(job) and is_plain and recent_acceptance(run) > enough)
 
 
 def recent_acceptance(run: Warmup) -> float:
@@ -94,6 +96,12 @@ def _may_go_light(job: Job) -> bool:
     own = options.num_local_steps, options.local_kernel, options.flow_kernel
     is_default = all(value is None for value in own) and options.preset == "default"
     return bool(job.meter.is_thrifty) and is_default and options.divergence != "hutchinson"
+
+
+def _solves_outweigh_density(state: State, job: Job) -> bool:
+    """Then local steps add little to a draw's time, and spare many draws."""
+    has_network = state.model.pruned().network is not None
+    return has_network and costs.field_cost(state.model) > costs.density_cost(job.density)
 
 
 def _walk(rng: np.random.Generator, state: State, job: Job) -> tuple[MALAState, HostArray]:

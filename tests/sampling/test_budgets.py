@@ -277,3 +277,12 @@ def test_an_ode_posterior_takes_under_80_000_evaluations_on_most_seeds(x64):
         assert abs(result.log_evidence - answer.log_evidence) < 4 * result.log_evidence_error
         counts.append(result.diagnostics["logdensity_evaluations"])
     assert np.median(counts) < 80_000
+
+
+@pytest.mark.slow
+def test_draws_that_need_solves_keep_their_local_steps_on_a_cheap_density(x64):
+    problem = hard.bent(12)
+    result = bm.sample(KEY, problem.logdensity_fn, problem.position, min_ess=10_000)
+    assert np.isfinite(result.history.loss).any() and not result.warnings
+    assert np.isfinite(result.sample_stats["local_acceptance_rate"]).all()
+    assert problem.solve().error(np.reshape(result.samples, (-1, 12))) < problem.tol
