@@ -1,5 +1,6 @@
 """The tables of the `nested` suite. A run that is not recorded is left out, or shown as a dash."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -117,16 +118,17 @@ def nested_headline() -> str:
 def nested_losses() -> str:
     """Every peer that is right where we are not, or that is right for less."""
     runs, lines = _runs(), []
-    for (name, method), theirs in runs.items():
-        ours = runs.get((name, "mfm"))
-        if not (ours and method in PEERS and is_right(theirs)):
+    for name, route, peer in itertools.product(ROWS, ("mfm", "mfm-numpy"), PEERS):
+        ours, theirs = runs.get((name, route)), runs.get((name, peer))
+        if not (ours and theirs and is_right(theirs)):
             continue
+        pair = [name if route == "mfm" else f"{name}, {NAMES[route]}", NAMES[peer]]
         if not is_right(ours):
-            lines.append([name, NAMES[method], "outcome", _outcome(ours), _outcome(theirs)])
+            lines.append([*pair, "outcome", _outcome(ours), _outcome(theirs)])
             continue
         for cost, label in (("evaluations", "evaluations"), ("seconds", "CPU seconds")):
             if theirs[cost] < ours[cost]:
-                lines.append([name, NAMES[method], label, ours[cost], theirs[cost]])
+                lines.append([*pair, label, ours[cost], theirs[cost]])
     return table(["Problem", "Peer", "On", "Ours", "Theirs"], lines)
 
 

@@ -108,6 +108,7 @@ def test_ratios_mark_bounds_and_name_our_failures(tmp_path, monkeypatch):
     monkeypatch.setattr(results, "DIRECTORY", tmp_path)
     runs = {
         ("eggbox", "mfm"): measured(10.0, trained=False),
+        ("eggbox", "mfm-numpy"): measured(240.0, capped=True),
         ("eggbox", "nss"): measured(5.0),
         ("eggbox", "dynesty"): measured(1.0, log_evidence=2.0),
         ("rotors", "mfm"): measured(10.0, trained=True),
@@ -127,5 +128,8 @@ def test_ratios_mark_bounds_and_name_our_failures(tmp_path, monkeypatch):
         "| Eggbox (2) | 0.010, 0.000 | 10 | no | nss | 0.010, 0.000 | 5 |",
         "| Torsion angles (16) | 0.010, 0.000 | 10 | yes | nss | capped | over 320 |",
     ]
-    assert report.nested_losses().splitlines()[2:] == ["| eggbox | nss | CPU seconds | 10 | 5 |"]
+    assert report.nested_losses().splitlines()[2:] == [
+        "| eggbox | nss | CPU seconds | 10 | 5 |",
+        "| eggbox, `from_numpy` | nss | outcome | capped | right |",
+    ]
     assert len(report.nested_runs().splitlines()) == 2 + len(runs)
