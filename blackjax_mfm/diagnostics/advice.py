@@ -88,7 +88,8 @@ def warnings_for(d: Measurements) -> list[str]:
         messages.append(
             f"The search for modes did not settle: after {d.num_explorations} explorations, about "
             f"{d.outside_mass:.0%} of the mass is new, outside the flow. Draws and log_evidence "
-            "may lack it. Leave num_steps out, narrow the prior, or raise num_chains."
+            "may lack it. Leave num_steps out, narrow the prior, or raise num_chains. The search "
+            "is longer without min_ess and budgets."
         )
     if d.unseen_mass > _UNSEEN_LIMIT:
         messages.append(

@@ -3,6 +3,7 @@
 from blackjax_mfm.exploration.arms import follow_arms
 from blackjax_mfm.exploration.cover import GaussianBase, square_factor
 from blackjax_mfm.exploration.groups import Groups, find_groups
+from blackjax_mfm.exploration.hints import with_hidden_peaks
 from blackjax_mfm.exploration.independence import Product, find_product, independent_axes
 from blackjax_mfm.exploration.lines import Scan
 from blackjax_mfm.exploration.modes import EXPLAINED, Modes

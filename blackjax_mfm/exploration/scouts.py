@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from blackjax_mfm.base import HostArray
+from blackjax_mfm.exploration.hints import hidden_peaks
 from blackjax_mfm.exploration.modes import EXPLAINED, Modes
 from blackjax_mfm.problem import Evaluator
 
@@ -49,17 +50,20 @@ class Scouting:
         kinds = [self._afar, self._afar, self._around, self._redrawn, self._redrawn, self._along]
         if not (has_prior := np.isfinite(self.draw_prior(self.rng, 2)).any()):
             kinds += [self._beyond] * 2
-        most, found, limit = max(4 * num_tries // count, 1), [], np.inf
+        most, found, tried, limit = max(4 * num_tries // count, 1), [], [], np.inf
         for share, tries in ((2, 1), (4, math.isqrt(most)), (4, most)):
             groups, offered, origins = max(count // share // len(kinds), 1), [], []
             for kind in kinds:
                 parents = self.rng.choice(pool, groups)
                 offered.append(kind(parents, tries))
                 origins.append(np.where(kind in (self._afar, self._beyond), -1, parents))
-            winners = self._winners(np.concatenate(offered), pool, limit)
+            winners, *evaluated = self._winners(np.concatenate(offered), pool, limit)
+            tried.append(evaluated)
             found.append((winners, np.concatenate(origins)))
             if len(found) == 1 and not has_prior and self.evaluate.density.value.code.may_raise:
                 limit, values = self._trouble_free(winners)
+        reused = map(np.concatenate, zip(*tried, strict=True))
+        found.append(hidden_peaks(self.evaluate, modes, *reused))
         points, parents = map(np.concatenate, zip(*found, strict=True))
         if limit < np.inf:
             is_near = modes.main().nearest(points)[1] <= limit
@@ -73,11 +77,14 @@ class Scouting:
 
     def _winners(
         self, tries: Float[np.ndarray, "groups tries dim"], pool: HostArray, limit: float
-    ) -> HostArray:
-        """In turn the highest try that known modes do not explain, and the most surprising one."""
+    ) -> tuple[HostArray, HostArray, HostArray]:
+        """In turn the highest try that known modes do not explain, and the most surprising one.
+
+        Also gives the tries that were evaluated for this, and their values.
+        """
         groups, count, dim = tries.shape
         if count == 1:
-            return tries[:, 0]
+            return tries[:, 0], tries[:0, 0], np.zeros(0)
         known, points = self.modes.select(np.unique(pool)), tries.reshape(-1, dim)
         values = np.full(len(points), -np.inf)
         rows = known.nearest(points)[1] <= limit if limit < np.inf else slice(None)
@@ -87,7 +94,8 @@ class Scouting:
         surprise = excess / (known.heights.max() - (values - excess) + dim)
         by_height = np.arange(groups)[:, None] % 2
         scores = np.where(by_height, highest.reshape(groups, -1), surprise.reshape(groups, -1))
-        return tries[np.arange(groups), np.nan_to_num(scores, nan=-np.inf).argmax(axis=1)]
+        best = np.nan_to_num(scores, nan=-np.inf).argmax(axis=1)
+        return tries[np.arange(groups), best], points, values
 
     def _trouble_free(self, points: HostArray) -> tuple[float, HostArray]:
         """A squared distance from the modes, within which no solver should have to give up.
@@ -131,7 +139,10 @@ class Scouting:
         way = (landmarks - centres[parents])[:, None]
         blur = self._scales(_BLUR, parents) * np.sqrt(np.mean(way**2, axis=2, keepdims=True))
         moves = self.rng.uniform(*_ALONG_LINE, (*shape[:2], 1)) * way
-        moves += blur * self.rng.normal(size=shape) + self._spread(parents, tries)
+        # With no way to go, tries move inwards: a narrow mode there has less room to hide in.
+        depths = np.geomspace(1, shape[2] ** -0.5, tries)[:, None]
+        depths = np.where(way.any(axis=2, keepdims=True), 1, depths)
+        moves += blur * self.rng.normal(size=shape) + depths * self._spread(parents, tries)
         return centres[parents, None] + moves
 
     def _beyond(self, parents: HostArray, tries: int) -> HostArray:

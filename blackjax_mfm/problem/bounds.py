@@ -86,6 +86,18 @@ class Bounds(HostModule):
         tails = xp.tanh(steep / 2 + _SHARPNESS / 4) + xp.tanh(steep / 2 - _SHARPNESS / 4)
         return xp.where(self.is_periodic, -tails * _SHARPNESS / (2 * _TURN), logistic)
 
+    def unscaled(self, coordinates: HostArray) -> tuple[HostArray, HostArray]:
+        """`constrain` for many points on the host, but for a shift and scale of each coordinate.
+
+        Circles stay on the line, which is straight where their mass is.
+        """
+        is_halved = np.isfinite(self.lower) ^ np.isfinite(self.upper)
+        is_squeezed = self.is_boxed & (self.is_periodic is None or ~np.asarray(self.is_periodic))
+        flat = np.where(is_squeezed, np.tanh(coordinates / 2), coordinates)
+        flat = np.where(is_halved, np.exp(is_halved * coordinates), flat)
+        log_slopes = np.where(self.is_boxed, self.log_uniform(coordinates), is_halved * coordinates)
+        return flat, log_slopes.sum(axis=-1)
+
     def of_fractions(self, fractions: HostArray) -> HostArray:
         """The coordinates at these shares of each interval, or of a turn from the cut; else NaN."""
         coordinates = np.log(fractions) - np.log1p(-fractions)

@@ -21,7 +21,7 @@ from blackjax_mfm.diagnostics import (
     nested_rhat,
     widest_projection,
 )
-from blackjax_mfm.exploration import Modes, Scan
+from blackjax_mfm.exploration import Modes, Scan, with_hidden_peaks
 from blackjax_mfm.fitting import Law
 from blackjax_mfm.flows import Whitening
 from blackjax_mfm.problem import Evaluator
@@ -50,6 +50,7 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
     modes, uncovered = jax.device_get(state.modes).astype(float), 0
     if not warmup.num_looks:
         modes = fresh_modes(rng, evaluate, job, modes)
+    modes = with_hidden_peaks(numpy_rng(warmup.key, 14), evaluate, modes, *_distinct(survey))
     visited = survey.logdensity[:, -1] - flow.log_probs(draws[:, -1])
     outside = mass_outside(rng, evaluate, modes, flow, visited, estimate.log_evidence)
     unseen = modes.unseen * bool(modes.complete)
@@ -98,6 +99,13 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
         divergence=job.options.divergence,
     )
     return measurements, found
+
+
+def _distinct(survey: Step) -> tuple[HostArray, HostArray]:
+    """The draws and their log densities, without the repeats that rejections leave."""
+    has_moved = np.diff(survey.coordinates, axis=1).any(axis=2)
+    points, values = survey.coordinates[:, 1:][has_moved], survey.logdensity[:, 1:][has_moved]
+    return points.astype(float), values.astype(float)
 
 
 def _mean(rates: HostArray | None) -> float:
