@@ -21,7 +21,8 @@ _RECENT = 3  # steps, over which that is taken
 _WALK_EVERY = 8  # flow moves; a walk frees a chain from where the flow is too thin
 # A long run on a flow that is not nearly exact is waiting for chains in tails that it lacks, as
 # beside a bound. More of its proposals are then wide ones. Long is twice what 10,000 draws take.
-_LONG_RUN, _FINE_ACCEPTANCE, _WIDE_SHARE = 160, 0.92, 0.2
+_LONG_RUN, _WIDE_SHARE = 160, 0.2
+_FINE_ACCEPTANCE = 0.92  # of a flow that is nearly exact, to which local steps add little
 # Where light draws fail, a full one has this many local steps, and so many make an effective one.
 _FULL_STEPS, _FULL_DRAWS = 8, 4
 

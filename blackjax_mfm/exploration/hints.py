@@ -16,7 +16,7 @@ from blackjax_mfm.problem import Evaluator, Space
 
 Surface = Callable[[HostArray], HostArray]
 
-_MOST_DIMENSIONS = 16  # beyond, no point comes near enough to a narrow mode to repay the fit
+HINT_DIMENSIONS = 16  # beyond, no point comes near enough to a narrow mode to repay the fit
 _HOSTS, _HINTS = 4, 2  # the heaviest modes that are examined, and the points followed in each
 _DEGREE = 6  # in each coordinate alone, for skew and tails; pairs enter as in a Gaussian
 _POINTS_A_TERM, _MOST_WORK = 3, 2**27  # the fewest points of a fit; and points times terms squared
@@ -31,7 +31,7 @@ def hidden_peaks(
 ) -> tuple[HostArray, HostArray]:
     """Starts for climbs, to which `values` at `points` lead, and the mode that each lies in."""
     dim, starts, parents = points.shape[1], [points[:0]], list[int]()
-    if dim > _MOST_DIMENSIONS or not modes.size:
+    if dim > HINT_DIMENSIONS or not modes.size:
         return points[:0], np.array(parents, int)
     num_terms = len(_terms(np.zeros((1, dim))).T)
     hosts = np.argsort(-modes.log_masses)[: min(_HOSTS, modes.main().size)]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from blackjax_mfm.base import HostArray
-from blackjax_mfm.exploration.hints import hidden_peaks
+from blackjax_mfm.exploration.hints import HINT_DIMENSIONS, hidden_peaks
 from blackjax_mfm.exploration.modes import EXPLAINED, Modes
 from blackjax_mfm.problem import Evaluator
 
@@ -139,9 +139,9 @@ class Scouting:
         way = (landmarks - centres[parents])[:, None]
         blur = self._scales(_BLUR, parents) * np.sqrt(np.mean(way**2, axis=2, keepdims=True))
         moves = self.rng.uniform(*_ALONG_LINE, (*shape[:2], 1)) * way
-        # With no way to go, tries move inwards: a narrow mode there has less room to hide in.
+        # With no way to go, tries move inwards for hints: a narrow mode has less room there.
         depths = np.geomspace(1, shape[2] ** -0.5, tries)[:, None]
-        depths = np.where(way.any(axis=2, keepdims=True), 1, depths)
+        depths = np.where(way.any(axis=2, keepdims=True) | (shape[2] > HINT_DIMENSIONS), 1, depths)
         moves += blur * self.rng.normal(size=shape) + depths * self._spread(parents, tries)
         return centres[parents, None] + moves
 
