@@ -49,6 +49,7 @@ class Search:
         thrift = min(_CHEAP_WORK / max(evaluate.density.value.code.work, 1), 1) ** _THRIFT
         self.num_scouts = int(max(min(_SCOUTS * thrift, _SCOUT_VALUES // dim), _FEWEST_SCOUTS))
         self.num_tries = int(min(_TRIES * thrift, _TRY_VALUES // dim))
+        self.full_wave, self.num_full_waves = (self.num_scouts, self.num_tries), 0
         if evaluate.is_thrifty:
             self.num_scouts = min(self.num_scouts, _LEAN_SCOUTS)
             has_prior = np.isfinite(draw_prior(np.random.default_rng(0), 1)).all()
@@ -100,7 +101,7 @@ class Search:
 
     def _is_crowded(self) -> bool:
         modes = self.orbits.with_pooled_hits()
-        is_crowd = self.num_waves > 2 and modes.is_heavy.sum() >= _CROWD
+        is_crowd = self.num_full_waves > 2 and modes.is_heavy.sum() >= _CROWD
         is_crowd &= modes.unseen > _CLOSING_IN * self.unseen_before
         is_stuck = self.atlas.is_full and self.last_discovery == self.num_waves
         return is_stuck or ((is_crowd or self.atlas.is_full) and modes.unseen > _CROWDED_UNSEEN)
@@ -108,6 +109,10 @@ class Search:
     def _wave(self, by_symmetry: bool) -> None:
         size, top = self.modes.size, self.modes.heights.max()
         self.unseen_before = self.orbits.with_pooled_hits().unseen
+        if self.modes.is_heavy.sum() >= _CROWD:
+            # Lean waves cannot tell a long list from an endless one.
+            self.num_scouts, self.num_tries = self.full_wave
+        self.num_full_waves += (self.num_scouts, self.num_tries) == self.full_wave
         scouting = Scouting(self.rng, self.evaluate, self.start, self.draw_prior, self.modes)
         scouts = scouting.scouts(self.num_scouts, self.num_tries)
         most = max(self.num_scouts // _SCOUTS_AN_ASCENT, _FEWEST_ASCENTS)

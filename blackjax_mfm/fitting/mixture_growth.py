@@ -52,8 +52,12 @@ def fit_mixture(start: Mixture, draws: Draws, capacity: int) -> tuple[Mixture, f
     def weighed(mixture: Mixture) -> tuple[Mixture, float]:
         return (mixture, np.inf) if draws.logdensities is None else reweigh(mixture, draws)
 
-    fitted = expectation_maximisation(start, train.positions, 1 if is_large(start) else _EM_ROUNDS)
-    best = polished(fitted, fitted, start.weighted(fitted.weights), start)
+    best = start
+    # With more components than chains, a refit moves each onto the one chain that is there.
+    if not (is_large(start) and start.size > len(np.unique(draws.chains))):
+        rounds = 1 if is_large(start) else _EM_ROUNDS
+        fitted = expectation_maximisation(start, train.positions, rounds)
+        best = polished(fitted, fitted, start.weighted(fitted.weights), start)
     room = capacity - _COVERS
     while not is_large(start) and best.size < room and weighed(best)[1] > CLOSE_FIT:
         if (split := split_components(best, draws, room)).size == best.size:

@@ -81,7 +81,8 @@ def refit_law(
 
     layer = fit_noncentring(draws) if old.whitening.noncentring else None
     best = refit(plain := whitened(layer if old.layer else None))
-    if is_large(best.law.mixture) and guess is not None and best.misfit > _SETTLED_MISFIT:
+    has_grown_large = is_large(best.law.mixture) and not is_large(old.mixture)
+    if has_grown_large and guess is not None and best.misfit > _SETTLED_MISFIT:
         short = refit(plain, old)
         # Chains that lag in a few heavy modes flatter a short mixture, but the density does not.
         is_needed = best.misfit < short.misfit / 2 or best.gain(short, draws) > _LARGE_TOLL

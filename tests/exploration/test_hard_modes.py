@@ -11,7 +11,7 @@ from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 
 import blackjax_mfm as bm
-from benchmarks import trials
+from benchmarks import hard, trials
 from benchmarks.suites.modes import ROWS
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
@@ -61,3 +61,19 @@ def test_random_mixtures_are_right_or_warned(dim, count, ratio, seed):
     shares = jax.nn.softmax(jax.vmap(lambda x: components(x, *parts))(draws), axis=1).mean(axis=0)
     is_right = np.abs(shares - weights).sum() / 2 < 0.04 and abs(result.log_evidence) < 0.1
     assert is_right or result.warnings
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_hundreds_of_modes_are_listed_and_covered_where_evaluations_count(seed):
+    problem = hard.tones(2)
+    result = bm.sample(
+        jax.random.key(seed),
+        problem.logdensity_fn,
+        problem.position,
+        bounds=problem.bounds,
+        min_ess=10_000,
+        max_evaluations=3_000_000,  # a run that gives up on the list takes over 25 million
+    )
+    answer, draws = problem.solve(), np.asarray(result.samples).reshape(-1, 6)
+    assert not result.warnings and answer.error(draws) < problem.tol
+    assert abs(result.log_evidence - answer.log_evidence) < 0.1

@@ -77,3 +77,22 @@ def test_matching_is_refused_if_it_leaves_the_chains_or_could_learn_them_by_hear
     assert match_mixture(start, draws_of(target, target)) is not None
     assert match_mixture(start, draws_of(start, target)) is None
     assert match_mixture(start, draws_of(target, target, 64)) is None
+
+
+def lagging_among_many_modes(count=600, dim=4):
+    """The target, and draws of chains that lag in its first modes, each near one point."""
+    rng = np.random.default_rng(0)
+    shapes = np.eye(dim) * np.ones((count, 1, 1))
+    target = Mixture.of(np.full(count, 1 / count), 200 * rng.normal(size=(count, dim)), shapes)
+    chains = CHAINS[:4096]
+    offsets = rng.normal(size=(256, dim))[chains] + 0.1 * rng.normal(size=(4096, dim))
+    points = target.means[chains // 2] + offsets
+    return target, Draws(points, chains, None, target.log_prob(points))
+
+
+def test_more_components_than_chains_keep_their_shapes():
+    target, draws = lagging_among_many_modes()
+    fitted, misfit = fit_mixture(target, draws, target.size + 8)
+    np.testing.assert_allclose(fitted.means, target.means)
+    np.testing.assert_allclose(fitted.weights, target.weights, rtol=1e-6)
+    assert misfit < 1e-9
