@@ -19,6 +19,7 @@ _SCOUTS, _FEWEST_SCOUTS, _TRIES = 768, 48, 2**16  # in a wave, on a cheap densit
 _SCOUT_VALUES, _TRY_VALUES = 2**15, 2**20  # scouts, and tries, times dimensions
 _CHEAP_WORK, _THRIFT = 200, 0.2  # waves shrink as this power of the work of an evaluation
 _LEAN_SCOUTS, _LEAN_TRIES = 96, 1024  # where evaluations are counted; tries are for each dimension
+_RUGGED_PEAKS = 64  # among so many, the best have basins too small for lean waves
 _TRIES_AT_ALL_SCALES = 8192  # without a prior, few tries fall at the distance of any one mode
 _SCOUTS_AN_ASCENT, _FEWEST_ASCENTS = 8, 48  # an ascent costs about as much as eight climbs
 _BASES, _BASE_DRAWS = 4, 8  # the heaviest new modes of a wave are tested for a wider base
@@ -49,7 +50,7 @@ class Search:
         thrift = min(_CHEAP_WORK / max(evaluate.density.value.code.work, 1), 1) ** _THRIFT
         self.num_scouts = int(max(min(_SCOUTS * thrift, _SCOUT_VALUES // dim), _FEWEST_SCOUTS))
         self.num_tries = int(min(_TRIES * thrift, _TRY_VALUES // dim))
-        self.full_wave, self.num_full_waves = (self.num_scouts, self.num_tries), 0
+        self.full_wave = self.num_scouts, self.num_tries
         if evaluate.is_thrifty:
             self.num_scouts = min(self.num_scouts, _LEAN_SCOUTS)
             has_prior = np.isfinite(draw_prior(np.random.default_rng(0), 1)).all()
@@ -69,6 +70,8 @@ class Search:
             owners = self._climb(starts[1:], known.factors[0])
             # The user's own starts were no luck, and say nothing of what is unseen.
             self.modes.hits[[0, *owners[owners >= 0]]] = 2
+        if known.complete:
+            self._stop_saving_if_rugged()
 
     @property
     def modes(self) -> Modes:
@@ -101,7 +104,7 @@ class Search:
 
     def _is_crowded(self) -> bool:
         modes = self.orbits.with_pooled_hits()
-        is_crowd = self.num_full_waves > 2 and modes.is_heavy.sum() >= _CROWD
+        is_crowd = self.num_waves > 2 and modes.is_heavy.sum() >= _CROWD
         is_crowd &= modes.unseen > _CLOSING_IN * self.unseen_before
         is_stuck = self.atlas.is_full and self.last_discovery == self.num_waves
         return is_stuck or ((is_crowd or self.atlas.is_full) and modes.unseen > _CROWDED_UNSEEN)
@@ -109,10 +112,6 @@ class Search:
     def _wave(self, by_symmetry: bool) -> None:
         size, top = self.modes.size, self.modes.heights.max()
         self.unseen_before = self.orbits.with_pooled_hits().unseen
-        if self.modes.is_heavy.sum() >= _CROWD:
-            # Lean waves cannot tell a long list from an endless one.
-            self.num_scouts, self.num_tries = self.full_wave
-        self.num_full_waves += (self.num_scouts, self.num_tries) == self.full_wave
         scouting = Scouting(self.rng, self.evaluate, self.start, self.draw_prior, self.modes)
         scouts = scouting.scouts(self.num_scouts, self.num_tries)
         most = max(self.num_scouts // _SCOUTS_AN_ASCENT, _FEWEST_ASCENTS)
@@ -130,6 +129,14 @@ class Search:
             self.last_discovery = self.num_waves
         if self.modes.heights[size:].max(initial=-np.inf) > top + EXPLAINED:
             self.outskirts = self.outskirts[:0]  # they were those of a lesser mode
+        self._stop_saving_if_rugged()
+
+    def _stop_saving_if_rugged(self) -> None:
+        """The rules for stopping then count full waves alone."""
+        is_lean = (self.num_scouts, self.num_tries) != self.full_wave
+        if is_lean and self.modes.size >= _RUGGED_PEAKS and not self.atlas.is_full:
+            self.num_scouts, self.num_tries = self.full_wave
+            self.num_waves = self.last_discovery = 0
 
     def _climb(self, points: HostArray, factors: HostArray, most: float = np.inf) -> HostArray:
         height, dim = self.modes.heights[self.modes.log_masses.argmax()], len(self.start)

@@ -63,9 +63,11 @@ def test_random_mixtures_are_right_or_warned(dim, count, ratio, seed):
     assert is_right or result.warnings
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_hundreds_of_modes_are_listed_and_covered_where_evaluations_count(seed):
-    problem = hard.tones(2)
+@pytest.mark.parametrize(
+    ("data", "seed"), [(0, 1), (0, 2), (5, 5)], ids=["covered", "listed", "small basins"]
+)
+def test_hundreds_of_peaks_are_right_where_evaluations_count(data, seed):
+    problem = hard.tones(2, seed=data)
     result = bm.sample(
         jax.random.key(seed),
         problem.logdensity_fn,
