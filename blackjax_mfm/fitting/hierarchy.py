@@ -12,6 +12,7 @@ from blackjax_mfm.flows import NonCentring, Warp
 NONCENTRING_MAX_DIM = 512  # the layer is dense, and needs several draws for each coordinate
 _LEAST_EFFECT = 0.2  # sd of the log scale that a parent must explain
 _LEAST_SHRINKAGE = 0.5  # share of that effect that a child's spread must show: halfway to none
+_FLAT_SHARE = 0.25  # of zero scores: well under half, so that a subset's median size is not zero
 _MAX_LOCATIONS = 4  # group means weeded out one by one, each at the cost of a new fit
 _REGRESSION_ROWS, _MOST_SLOPES, _SIBLINGS = 2048, 8, 3  # more would only slow the regressions
 _LEAST_DATA, _NO_DATA = 1e-6, -100  # a smaller share of precision is noise, and gets this log
@@ -31,7 +32,8 @@ def fit_noncentring(draws: Draws) -> NonCentring | None:
     effects = -standard.T @ (log_scores - log_scores.mean(axis=0)) / len(x)
     np.fill_diagonal(effects, 0)
     parent = np.abs(effects).argmax(axis=0)
-    effect = effects[parent, np.arange(dim)]
+    # A coordinate that is mostly flat, as on a plateau, has no scale to read from its scores.
+    effect = effects[parent, np.arange(dim)] * (np.mean(draws.scores == 0, axis=0) < _FLAT_SHARE)
     is_child, is_parent = np.zeros((2, dim), bool)
     for child in np.argsort(-np.abs(effect)):
         if abs(effect[child]) > _LEAST_EFFECT and not (is_parent[child] or is_child[parent[child]]):

@@ -41,6 +41,17 @@ def test_noncentring_is_chosen_before_chains_reach_the_neck():
     assert model.whitening.noncentring.is_child.sum() == 9 and fit.misfit < 0.01
 
 
+def test_a_coordinate_that_is_mostly_flat_is_no_child():
+    rng = np.random.default_rng(0)
+    parent = rng.normal(size=4096)
+    x = np.column_stack([parent, np.exp(parent) * rng.normal(size=4096)])
+    scores = np.column_stack([-parent, 0 * parent])
+    scores[np.argsort(parent)[:2], 1] = 1
+    with np.errstate(all="ignore"):
+        layer = fit_noncentring(Draws(x, np.arange(4096), scores))
+    assert layer is None or not layer.is_child[1]
+
+
 def test_noncentring_makes_a_normal_hierarchy_exactly_conditionally_standard(x64):
     rng = np.random.default_rng(0)
     mu, log_tau = 4 + 3 * rng.normal(size=(2000, 1)), rng.normal(size=(2000, 1))
