@@ -37,8 +37,9 @@ def along_arms(rng: np.random.Generator, state: State, job: Job, draws: Draws) -
     law, evaluate, size = state.model.law(), job.evaluator(), job.ensemble_size
     mixture = law.mixture
 
-    def evaluated(white: HostArray) -> Draws:
-        values, scores = evaluate(points := law.points(white))
+    def evaluated(white: HostArray, scored: bool = False) -> Draws:
+        points = law.points(white)
+        values, scores = evaluate(points) if scored else (evaluate.values(points), None)
         return law.white(Draws(points, rng.integers(size, size=len(points)), scores, values))
 
     peaks = state.modes.astype(float).mixture().heaviest(_MOST_PEAKS).carried(law.white_points)
@@ -48,7 +49,9 @@ def along_arms(rng: np.random.Generator, state: State, job: Job, draws: Draws) -
         if not (share := mass / (1 + mass)) > _NOTABLE_MASS:
             break
         count = int(_EMPHASIS * share * len(draws.positions))
-        found = arms.draws.select(rng.choice(len(arms.masses), count, p=arms.masses / mass))
+        picks = rng.choice(len(arms.masses), count, p=arms.masses / mass)
+        rows, copies = np.unique(picks, return_inverse=True)
+        found = evaluated(arms.draws.positions[rows], scored=True).select(copies)
         draws = draws.joined(found)
         mixture, _ = fit_mixture(mixture, draws, state.model.capacity)
         state = _with_chains_at(rng, state, job, law.points(found.positions), share - arms.visited)

@@ -146,12 +146,13 @@ def flow_moves_on_host(
     (count, dim), tail_weight = positions.shape, float(tuning.tail_weight)
     proposal = crank_nicolson(float(tuning.flow_step_size), tail_weight)
     flow = HostFlow(state.model, runner, job.field_context, count).as_sampled(key, job, tail_weight)
+    is_deferred = with_gradients and job.evaluator().has_dear_gradients  # until a move is accepted
     starts, back, flow = flow.turn_round(positions, float(proposal.persistence))
 
     def push(references: HostArray) -> FlowState:
         ends, log_dets = flow.transport(references, backward=False)
         ends = ends.astype(positions.dtype)
-        if with_gradients:
+        if with_gradients and not is_deferred:
             evaluated = runner.run(evaluate_batch, job.density, job.placement, ends)
         else:
             evaluated = job.evaluator().values(ends), scores
@@ -162,7 +163,10 @@ def flow_moves_on_host(
     noise = rng.normal(size=(count, dim + 2)), rng.random(count)
     chosen, (rates, accepted, failures) = reference_move(current, push, proposal, *noise)
     info = FlowInfo(rates.astype(values.dtype), accepted, np.int32(failures))
-    return MALAState(*chosen[:3]), info
+    chains = MALAState(*chosen[:3])
+    if is_deferred:
+        chains.logdensity_grad[accepted] = job.evaluator()(chains.position[accepted])[1]
+    return chains, info
 
 
 def _run(program: Callable[..., Any], state: State, turn: Turn, kernel: Any, *rest: Any) -> Any:

@@ -25,11 +25,11 @@ _STEEPEST = 1e6  # a wall's score may be near overflow
 _RESHAPING = 0.25, 2.0  # limits on a Gaussian's sds, as multiples of its parent's
 _REACH = 3  # a lead serves the points within this many squared sds for each dimension
 
-Evaluate = Callable[[HostArray], Draws]
+Evaluate = Callable[..., Draws]  # of points; scores may be left out unless they are `scored`
 
 
 class Arms(NamedTuple):
-    """Points outside the mixture, and the share of all mass that each stands for."""
+    """Points outside the mixture, without scores, and the share of all mass of each."""
 
     draws: Draws
     masses: HostArray
@@ -61,7 +61,7 @@ def follow_arms(
     factors = np.concatenate([mixture.factors()[owners[ends]], peaks.factors()[is_lacking]])
     dim, gaussians = centres.shape[1], list[Mixture]()
     count = max(_DRAWS_A_DIMENSION * dim, _FEWEST_DRAWS)
-    pool, shapes, masses = draws.select(slice(0)), factors[:0], np.zeros(0)
+    pool, shapes, masses = draws.select(slice(0))._replace(scores=None), factors[:0], np.zeros(0)
     for _ in range(_MOST_ROUNDS):
         factors = _reshaped(evaluate, centres, factors)
         # Weighted by their numbers of draws, they add up to the draws in a unit of volume.
@@ -100,7 +100,7 @@ def _reshaped(evaluate: Evaluate, centres: HostArray, factors: HostArray) -> Hos
     """Factors that follow the curvature at `centres`, as far as one round may change them."""
     size, dim = centres.shape
     offsets = _PROBE * np.concatenate([factors.mT, -factors.mT], axis=1)
-    scores = evaluate((centres[:, None] + offsets).reshape(-1, dim)).scores
+    scores = evaluate((centres[:, None] + offsets).reshape(-1, dim), scored=True).scores
     assert scores is not None
     ahead, back = np.moveaxis(scores.reshape(size, 2, dim, dim) @ factors[:, None], 1, 0)
     curvature = np.nan_to_num(back - ahead).clip(-_STEEPEST, _STEEPEST) / (2 * _PROBE)

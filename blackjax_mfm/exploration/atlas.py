@@ -126,12 +126,15 @@ class Atlas:
         unlikeness = np.log((stretches + 1 / stretches) / 2).sum(axis=1) / 2
         are_one = unlikeness < np.clip(_ALIKE_A_DIMENSION * self.dim, *_ALIKE)
         are_one |= np.abs(these.heights - those.heights) < EXPLAINED
-        ways = (those.centres - these.centres)[are_one]
-        between = these.centres[are_one, None] + _BETWEEN[:, None] * ways[:, None]
-        values = self.evaluate.values(between.reshape(-1, self.dim)).reshape(-1, len(_BETWEEN))
-        lower = np.minimum(these.heights, those.heights)[are_one]
-        are_one[are_one] = values.min(axis=1) > lower - _VALLEY
+        are_one[are_one] = self.are_joined(these.select(are_one), those.select(are_one))
         return are_one
+
+    def are_joined(self, these: Modes, those: Modes) -> HostArray:
+        """Whether the line between each pair of centres crosses no valley."""
+        ways = those.centres - these.centres
+        between = these.centres[:, None] + _BETWEEN[:, None] * ways[:, None]
+        values = self.evaluate.values(between.reshape(-1, self.dim)).reshape(-1, len(_BETWEEN))
+        return values.min(axis=1) > np.minimum(these.heights, those.heights) - _VALLEY
 
     def _pick(self, summits: HostArray, heights: HostArray, waiting: HostArray, count: int) -> Any:
         """In turn the tallest, the tallest stranger, and one at random.

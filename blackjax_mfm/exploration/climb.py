@@ -10,7 +10,7 @@ import numpy as np
 
 from blackjax_mfm.base import HostArray
 
-Evaluate = Callable[[HostArray], tuple[HostArray, HostArray]]
+Evaluate = Callable[..., tuple[HostArray, HostArray]]  # as an `Evaluator` is called
 
 _MEMORY = 10
 _ARMIJO, _LEAST_BEND = 1e-4, 1e-3  # shares of the expected rise: to accept, and to learn from
@@ -40,9 +40,9 @@ def climb(
         move = lengths[:, None] * _direction(slopes, moves, changes, gains)
         expected = _dot(move, slopes)
         trial = points[active] + turned(move, factors.mT)
-        new_values, new_gradients = evaluate(trial)
+        new_values, new_gradients = evaluate(trial, values[active])
         rise = new_values - values[active]
-        better = rise >= _ARMIJO * expected
+        better = rise >= _ARMIJO * expected.clip(min=0)
         change = slopes - turned(new_gradients, factors)
         bend = _dot(move, change)
         curved = better & (bend > _LEAST_BEND * expected)

@@ -167,7 +167,7 @@ def _refit(
     # Between two walls an axis shrinks to a fifth; beside one, it at most doubles.
     diagonal = np.choose(sides, [25.0, np.maximum(diagonal + slopes**2, 0.25), diagonal])
     # No gradient shows a step down to another level, and a Gaussian must not grow over one.
-    fallen = _has_fallen(offsets, heights, gradients, values, beside)
+    fallen = _has_fallen(offsets, heights, gradients, values, (offsets * beside).sum(axis=2))
     diagonal = np.maximum(diagonal, (inside & fallen).reshape(count, 2, dim).sum(axis=1))
     norms = np.sqrt(np.maximum(diagonal, _GROWTH**-2))
     correlation = np.nan_to_num((curvature + curvature.mT) / 2 / norms[:, None] / norms[..., None])
@@ -180,10 +180,10 @@ def _refit(
 
 
 def _has_fallen(
-    offsets: HostArray, heights: HostArray, slopes: HostArray, values: HostArray, beside: HostArray
+    offsets: HostArray, heights: HostArray, slopes: HostArray, values: HostArray, along: HostArray
 ) -> HostArray:
-    """Whether each of `values` is lower than the gradients at both ends of its offset explain."""
-    implied = np.minimum((offsets * beside).sum(axis=2), (offsets * slopes[:, None]).sum(axis=2))
+    """Whether each of `values` is lower than the slopes at both ends of its offset explain."""
+    implied = np.minimum(along, (offsets * slopes[:, None]).sum(axis=2))
     return ~(values > heights[:, None] + implied - _CLIFF)
 
 
@@ -196,10 +196,10 @@ def _by_moments(
     for _ in range(_MOMENT_ROUNDS):
         noise = _OVERDRAW * _antithetic(rng, _MOMENT_DRAWS, dim)
         offsets = noise @ factors.mT
-        values, beside = evaluate((centres[:, None] + offsets).reshape(-1, dim))
-        values, beside = values.reshape(count, -1), beside.reshape(offsets.shape)
+        points = (centres[:, None] + offsets).reshape(-1, dim)
+        values, along = np.reshape(evaluate.along(points, offsets.reshape(-1, dim)), (2, count, -1))
         logs = values + (noise**2).sum(axis=1) / (2 * _OVERDRAW**2)
-        logs[_has_fallen(offsets, heights, slopes, values, beside)] = -np.inf
+        logs[_has_fallen(offsets, heights, slopes, values, along)] = -np.inf
         weights = np.minimum(np.nan_to_num(softmax(logs, axis=1)), _MOMENT_DRAWS**-0.5)
         # Scaled to their effective number, to be weighed against the Gaussian so far.
         weights *= weights.sum(1, keepdims=True) / ((weights**2).sum(1, keepdims=True) + 1e-300)
@@ -211,8 +211,8 @@ def _by_moments(
         factors = factors @ np.linalg.cholesky(scatter / (total[..., None] + dim))
         # The mean of a curved region can lie outside it.
         there = evaluate(moved)
-        way, *ends = (x[:, None] for x in (moved - centres, *there))
-        stays = _has_fallen(way, heights, slopes, *ends)
+        way, reached, beside = (x[:, None] for x in (moved - centres, *there))
+        stays = _has_fallen(way, heights, slopes, reached, (way * beside).sum(axis=2))
         centres, slopes = np.where(stays, centres, moved), np.where(stays, slopes, there[1])
         heights = np.where(stays[:, 0], heights, there[0])
     return centres, factors, heights

@@ -1,5 +1,7 @@
 """Send out waves of scouts until what is still unseen is small."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import chdtri
 
@@ -143,8 +145,8 @@ class Search:
         depth, edges = chdtri(dim, _BULK_TAIL) / 2, [self.outskirts]
         factor = self.modes.heaviest[1]
 
-        def recorded(points: HostArray) -> tuple[HostArray, HostArray]:
-            values, gradients = self.evaluate(points)
+        def recorded(points: HostArray, floors: Any = None) -> tuple[HostArray, HostArray]:
+            values, gradients = self.evaluate(points, floors)
             is_edge = (values < height - depth / 2) & (values > height - depth)
             steepness = np.linalg.norm(gradients[is_edge] @ factor, axis=1) / np.sqrt(depth)
             edges.append(points[is_edge][steepness < _STEEPEST])
@@ -158,12 +160,19 @@ class Search:
         return owners
 
     def _pass_over_shoulders(self, first: int) -> None:
-        """A Gaussian on another mode's slope is no rare basin: no second climb would end there."""
+        """A Gaussian on another mode's slope is no rare basin: no second climb would end there.
+
+        Its own climb leads to that mode; or, as down a funnel, away with no valley between them.
+        """
         modes = self.modes
         lone = first + np.flatnonzero((modes.is_heavy & (modes.hits < 2))[first:])
         ends = climb(self.evaluate, modes.centres[lone], modes.factors[lone], _SCOUT_ROUNDS)
         owners = self.atlas.identify(*ends[:2])
-        modes.hits[lone[(owners >= 0) & (owners != lone)]] = 2
+        is_shoulder, is_astray = (owners >= 0) & (owners != lone), owners < 0
+        home = np.where(modes.hits < 2, -np.inf, modes.log_masses).argmax()
+        astray = modes.select(lone[is_astray])
+        is_shoulder[is_astray] = self.atlas.are_joined(astray, modes.select([home]))
+        modes.hits[lone[is_shoulder]] = 2
 
     def _add_bases(self) -> None:
         new = self.modes.select(slice(self.num_based, None))

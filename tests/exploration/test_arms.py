@@ -22,7 +22,7 @@ from blackjax_mfm.flows import Mixture
 WIDTH = 0.05
 
 
-def on_parabola(points):
+def on_parabola(points, scored=True):
     x, across = points[:, 0], (points[:, 1] - points[:, 0] ** 2) / WIDTH
     scores = np.column_stack([2 * x * across / WIDTH - x, -across / WIDTH])
     return Draws(points, np.arange(len(x)) % 128, scores, -(x**2 + across**2) / 2)
@@ -48,7 +48,7 @@ def test_the_mass_beyond_a_mixture_is_followed_and_weighed():
 
 
 def test_an_arm_is_followed_from_its_tip_though_the_mixture_is_thinner_elsewhere():
-    def on_long_ridge(points):
+    def on_long_ridge(points, scored=True):
         scores = -points / [16, 1]
         return Draws(points, np.arange(len(points)), scores, (points * scores).sum(axis=1) / 2)
 
@@ -59,7 +59,7 @@ def test_an_arm_is_followed_from_its_tip_though_the_mixture_is_thinner_elsewhere
     mixture = Mixture.of(np.ones(1), np.zeros((1, 2)), np.eye(2)[None])
     centres = []
 
-    def recorded(points):
+    def recorded(points, scored=True):
         centres.append(points)
         return on_long_ridge(points)
 
@@ -71,7 +71,7 @@ def test_an_arm_is_followed_from_its_tip_though_the_mixture_is_thinner_elsewhere
 def test_a_mixture_that_covers_its_target_has_no_arms():
     rng = np.random.default_rng(0)
 
-    def normal(points):
+    def normal(points, scored=True):
         return Draws(points, np.arange(len(points)), -points, -(points**2).sum(axis=1) / 2)
 
     mixture = Mixture.of(np.ones(1), np.zeros((1, 3)), 1.1 * np.eye(3)[None])

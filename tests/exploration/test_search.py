@@ -93,6 +93,19 @@ def test_modes_reached_once_count_as_unseen():
     assert modes._replace(hits=np.array([5, 2, 1])).unseen == pytest.approx(0.1)
 
 
+@own_settings()
+def test_a_gaussian_on_a_funnels_slope_is_no_rare_basin_but_one_on_another_funnel_is():
+    funnel, shift = bm.targets.funnel().logdensity_fn, 60 * np.eye(10)[0]
+    job = problem_of(lambda x: jnp.logaddexp(funnel(x), funnel(x - shift)), np.full(10, 0.3))
+    search = Search(np.random.default_rng(0), job.evaluator(), job.starts, job.draw_prior)
+    centres = np.r_[-2.0, [0.15] * 9] + np.outer([0, 1], shift)
+    masses, factors = search.modes.log_masses.repeat(2), np.stack([0.3 * np.eye(10)] * 2)
+    lone = Modes.of(centres, factors, masses, search.evaluate.values(centres))
+    search.atlas.modes = search.modes.add(lone)
+    search._pass_over_shoulders(1)
+    assert search.modes.hits.tolist() == [2, 2, 0]
+
+
 @pytest.mark.parametrize("width", [1.0, 1e-7], ids=["monomials", "too narrow for them"])
 def test_distances_from_many_gaussians(width):
     rng = np.random.default_rng(0)
