@@ -12,12 +12,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from blackjax_mfm.base import HostArray, LogDensityFn, Scalar, Vector
+from blackjax_mfm.problem.difference_steps import DifferenceSteps
 from blackjax_mfm.problem.meter import Meter
 from blackjax_mfm.problem.python_calls import PythonFunction
 from blackjax_mfm.problem.space import Space
 
-_STEP = 1e-6  # relative; above float64's best of 1e-8, since solvers and sums lose digits
-_LEAST_SCALE = 0.1  # a parameter near zero is not therefore a narrow one
 _REMEMBERED, _REMEMBERED_VALUES = 2**18, 2**23  # points, and their coordinates: about 100 MB
 
 
@@ -83,6 +82,8 @@ class Answers:
     def __init__(self, meter: Meter) -> None:
         self.meter = meter
         self.bounds: HostArray | None = None  # lower and upper, which no difference steps over
+        self.fits_steps = False  # at the first point, which must then be the same in every call
+        self.steps: dict[Any, DifferenceSteps] = {}
         self.known: dict[Any, dict[bytes, float]] = {}
         self.lock = threading.Lock()  # several devices call at once
 
@@ -121,15 +122,13 @@ class Answers:
 
     def _gradients(self, question: Question, rows: HostArray, values: HostArray) -> HostArray:
         """Forward, or backward beside a wall. Their error slows MALA, but cannot bias it."""
-        scales = np.maximum(np.abs(rows), _LEAST_SCALE)
-        if self.bounds is not None and self.bounds.shape[1] == rows.shape[1]:
-            scales = np.minimum(scales, np.abs(rows[:, None] - self.bounds).min(axis=1))
+        steps = self._steps(question, rows[0], values[0]).at(rows)
         gradients, took_calls = np.zeros_like(rows), np.zeros(len(rows), bool)
-        wanted = np.isfinite(values)[:, None] & (rows + _STEP * scales != rows)
+        wanted = np.isfinite(values)[:, None] & (rows + steps != rows)
         for side in (1, -1):
             points, axes = np.nonzero(wanted)
             beside, entries = rows[points], (np.arange(len(points)), axes)
-            beside[entries] += side * _STEP * scales[wanted]
+            beside[entries] += side * steps[wanted]
             reached, is_new = self._values(question, beside)
             is_inside = np.isfinite(reached)
             rises = np.where(is_inside, reached - values[points], 0)
@@ -138,3 +137,13 @@ class Answers:
             took_calls[points[is_new]] = True
         self.meter.gradients += int(took_calls.sum())
         return gradients
+
+    def _steps(self, question: Question, point: HostArray, value: float) -> DifferenceSteps:
+        """Fixed once they are chosen, since MALA needs the same gradient whenever it asks."""
+        if (key := (question.function, question.space)) not in self.steps:
+            is_bounded = self.bounds is not None and self.bounds.shape[1] == len(point)
+            steps = DifferenceSteps(self.bounds if is_bounded else None)
+            if self.fits_steps and np.isfinite(value):
+                steps = steps.fitted(lambda rows: self._values(question, rows)[0], point, value)
+            self.steps[key] = steps
+        return self.steps[key]

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 
 from blackjax_mfm.base import Scalar
 from blackjax_mfm.problem.black_box import Answers
+from blackjax_mfm.problem.journal import Journal
 from blackjax_mfm.problem.meter import Meter
 
 _HOSTS: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()
@@ -29,6 +30,7 @@ class Host:
         self.meter = meter or Meter()
         self.answers = Answers(self.meter)
         self.num_raised = 0
+        self.journal: Journal | None = None
         self._pin = self if is_pinned else None
         _HOSTS[int(self.handle)] = self
 

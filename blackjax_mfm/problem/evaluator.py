@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from blackjax_mfm.runtime import Placement, effort
 SMALL_BATCH = 32  # for the rows that a large batch leaves over
 _LEAN_BATCH = 4  # the same, where padding costs more than calls do
 _LEAN_SAMPLE = 4  # times fewer points, for twice the error
+_STEP_BACK = 0.01  # of a way: it seldom crosses a cliff, and is well clear of rounding
 
 Evaluated = tuple[Float[Array, " points"], Points]  # values and gradients
 
@@ -39,9 +41,32 @@ class Evaluator:
         """A sample size for a measurement, which may be rougher where evaluations are dear."""
         return count // _LEAN_SAMPLE if self.is_thrifty else count
 
-    def __call__(self, points: HostArray) -> tuple[HostArray, HostArray]:
-        """Zero density wherever the value is not finite, as in the kernels."""
-        return with_guards(*self.raw(points))
+    @property
+    def has_dear_gradients(self) -> bool:
+        """Python code takes a call a parameter for one, and none for a value that it has given."""
+        return self.host.meter.counts_calls
+
+    def __call__(self, points: HostArray, floors: Any = None) -> tuple[HostArray, HostArray]:
+        """Zero density wherever the value is not finite, as in the kernels.
+
+        Where a value is under its floor the gradient is not wanted, and may be NaN.
+        """
+        if floors is None or not self.has_dear_gradients:
+            return with_guards(*self.raw(points))
+        values, gradients = self.values(points), np.full(points.shape, np.nan)
+        gradients[values >= floors] = self(points[values >= floors])[1]
+        return values, gradients
+
+    def along(self, points: HostArray, ways: HostArray) -> tuple[HostArray, HostArray]:
+        """Values, and rough slopes along the `ways` that led to `points`."""
+        if not self.has_dear_gradients:
+            values, gradients = self(points)
+            return values, (ways * gradients).sum(axis=1)
+        values, slopes = self.values(points), np.zeros(len(points))
+        rows = np.isfinite(values)
+        rises = values[rows] - self.values((points - _STEP_BACK * ways)[rows])
+        slopes[rows] = np.where(np.isfinite(rises), rises / _STEP_BACK, 0)
+        return values, slopes
 
     def raw(self, points: HostArray) -> list[HostArray]:
         return self._batched(evaluate_batch, points)
@@ -66,8 +91,15 @@ class Evaluator:
         sizes = [self.large_batch] * num_large + [small] * -(-rest // small)
         padded = np.concatenate([typed, typed[-1:].repeat(-rest % small, 0)])
         batches = np.split(padded, np.cumsum(sizes[:-1], dtype=int))
-        results = self.runner.run_each(program, self.density, self.placement, batches=batches)
+        results = self._run(program, batches)
         return [np.concatenate(x)[: len(points)].astype(float) for x in zip(*results, strict=True)]
+
+    def _run(self, program: Callable[..., Any], batches: list[HostArray]) -> list[Any]:
+        run = partial(self.runner.run_each, program, self.density, self.placement)
+        if (journal := self.host.journal) is None:
+            return run(batches=batches)
+        ask = partial(journal.answer, self.host, program is evaluate_batch)
+        return [ask(batch, lambda x: run(batches=[x])[0]) for batch in batches]
 
 
 @counted(lambda density, _, points: len(points))

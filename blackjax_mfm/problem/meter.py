@@ -33,6 +33,7 @@ class Meter:
     gradient_price: int = 1  # in evaluations, with its value: more by central differences
     is_watched: bool = False  # a runner is waiting to raise `failure`
     failure: BaseException | None = None
+    on_program: Callable[[], None] | None = None  # is told after each that has run
 
     def require(self, evaluations: int) -> None:
         if self.evaluations + evaluations > self.limit:
@@ -98,4 +99,6 @@ class Metered(Eager):
             raise failure
         if actual:
             meter.record(int(actual(result)) - paid, with_gradients)
+        if meter.on_program:
+            meter.on_program()
         return result

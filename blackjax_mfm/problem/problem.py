@@ -107,6 +107,7 @@ def _set_up_meter(host: Host, density: FlatDensity) -> None:
     meter.counts_calls = code.is_black_box
     meter.is_strict |= meter.is_thrifty or meter.counts_calls or density.with_gradient is None
     meter.gradient_price = 2 * density.space.dim + 1 if density.with_gradient is None else 1
+    host.answers.fits_steps = True
     if bounds is not None:
         host.answers.bounds = np.array([bounds.lower, bounds.upper], float)
 

@@ -1,5 +1,6 @@
 """`sample`: from a log density and one point to checked draws."""
 
+import contextlib
 import math
 import os
 import warnings
@@ -112,7 +113,9 @@ def _sample(
     try:
         run = store.load() if store else None
         try:
-            run = run or Run(begin(key, job))
+            if run is None:
+                with store.searching() if store else contextlib.nullcontext():
+                    run = Run(begin(key, job))
         except OutOfBudget as error:
             return _conclude(Run(at_start(key, job)), job, goal, budget, error)
         job = job.at(run.warmup.state.space)

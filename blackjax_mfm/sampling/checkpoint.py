@@ -1,7 +1,9 @@
 """Save a run as it goes, and take it up again at exactly the same point."""
 
+import contextlib
 import os
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from jaxtyping import PRNGKeyArray
 from blackjax_mfm import archive
 from blackjax_mfm.adaptation import Job
 from blackjax_mfm.base import key_words, numpy_rng
-from blackjax_mfm.problem import Meter
+from blackjax_mfm.problem import Journal, Meter
 from blackjax_mfm.sampling.draws import Run, Step, stack, whole_ensemble_steps
 from blackjax_mfm.sampling.stored_arrays import OtherShapes, from_arrays, migrated, to_arrays
 
@@ -56,6 +58,7 @@ class Checkpoint:
         self.phase: tuple[int, bool] | None = None
         self.saved: Run | None = None
         self.saved_count = job.meter.evaluations
+        self.journal = Journal()
         self.witnesses: tuple[np.ndarray, np.ndarray] | None = None
         if job.meter.is_strict and not self.path.exists():
             # Now, since the budget may be spent, or the density failing, when it is time to save.
@@ -68,12 +71,15 @@ class Checkpoint:
             return None
         content, arrays = archive.read(self.path, "checkpoint")
         self._check_same_call(content, arrays)
+        if self.job.meter.is_strict:
+            self.witnesses = arrays["witnesses"], arrays["witness_values"]
+        if "journal.pages" in arrays:
+            self.journal = Journal.from_arrays(arrays)
+            return None
         try:
             restored = from_arrays(migrated(arrays, content["version"]), self.job)
         except OtherShapes:
             raise self._mismatch("was made with another optimizer or field") from None
-        if self.job.meter.is_strict:
-            self.witnesses = arrays["witnesses"], arrays["witness_values"]
         steps: list[Step] = []
         for part in content["draws"]:
             fields = (arrays[f"{part}.{name}"].swapaxes(0, 1) for name in Step._fields)
@@ -81,14 +87,28 @@ class Checkpoint:
         self.saved = Run(restored, tuple(steps))
         return self.saved
 
+    @contextlib.contextmanager
+    def searching(self) -> Iterator[None]:
+        """There is no `Run` yet, so where evaluations are counted their answers are saved."""
+        if not self.job.meter.is_strict:
+            yield
+            return
+        self.due = time.monotonic() + _SECONDS_BETWEEN_SAVES
+        self.journal.on_page = lambda: self._if_due(self._save_journal)
+        self.job.host.journal = self.journal
+        try:
+            yield
+        except BaseException:
+            self._save_journal()
+            raise
+        finally:
+            self.job.host.journal, self.journal = None, Journal()
+
     def save_if_due(self, run: Run) -> None:
-        """At each change of phase and every few seconds, but never a tenth of the time."""
-        phase = int(run.warmup.state.phase), bool(run.steps)
-        if phase != self.phase or time.monotonic() > self.due:
-            started, self.phase = time.monotonic(), phase
-            self.save(run)
-            pause = _SAVING_RATIO * (time.monotonic() - started)
-            self.due = started + max(_SECONDS_BETWEEN_SAVES, pause)
+        """Also at each change of phase."""
+        if (phase := (int(run.warmup.state.phase), bool(run.steps))) != self.phase:
+            self.phase, self.due = phase, -np.inf
+        self._if_due(lambda: self.save(run))
 
     def save(self, run: Run) -> None:
         meter = self.job.meter
@@ -101,14 +121,29 @@ class Checkpoint:
         parts = {part: steps for part, steps in parts.items() if steps}
         for part, steps in parts.items():
             arrays |= {f"{part}.{name}": x for name, x in stack(steps)._asdict().items()}
-        arrays["starts"] = self.job.starts
         points = np.asarray(run.warmup.state.chains.position)[:_WITNESSES]
-        witnesses = self.witnesses or (points, self._witness_values(points))
+        self._write(arrays, self.witnesses or (points, self._witness_values(points)), list(parts))
+        self.saved, self.saved_count = run, meter.evaluations
+
+    def _if_due(self, save: Callable[[], None]) -> None:
+        """Every few seconds, but never a tenth of the time."""
+        if (started := time.monotonic()) > self.due:
+            save()
+            pause = _SAVING_RATIO * (time.monotonic() - started)
+            self.due = started + max(_SECONDS_BETWEEN_SAVES, pause)
+
+    def _save_journal(self) -> None:
+        if jax.process_index() == 0:
+            meter = self.job.meter
+            counts = {"counts.evaluations": meter.evaluations, "counts.gradients": meter.gradients}
+            self._write(self.journal.to_arrays() | counts, self.witnesses, [])
+
+    def _write(self, arrays: dict[str, Any], witnesses: Any, draws: list[str]) -> None:
+        arrays["starts"], meter = self.job.starts, self.job.meter
         arrays["witnesses"], arrays["witness_values"] = witnesses
         spending = {"is_thrifty": meter.is_thrifty, "is_strict": meter.is_strict}
-        content = {"call": self.call, "draws": list(parts), **spending}
+        content = {"call": self.call, "draws": draws, **spending}
         archive.write(self.path, "checkpoint", content, arrays)
-        self.saved, self.saved_count = run, meter.evaluations
 
     def _witness_values(self, points: np.ndarray) -> np.ndarray:
         # On this process alone: the others do not know when it saves.

@@ -17,11 +17,13 @@ _ADAPTING = "{desc}: step {n_fmt} [{elapsed}{postfix}]"
 class Progress:
     def __init__(self, wanted: bool, goal: Goal, meter: Meter) -> None:
         self.goal, self.meter, self.bar = goal, meter, None
+        self.details = ""
         visible = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         if wanted and visible and jax.process_index() == 0:
             with warnings.catch_warnings(action="ignore"):  # about missing notebook widgets
                 from tqdm.auto import tqdm
             self.bar = tqdm(desc="searching", bar_format=_ADAPTING, dynamic_ncols=True, miniters=0)
+            meter.on_program = self._count
 
     def show(self, run: Run) -> None:
         if self.bar is None:
@@ -42,14 +44,20 @@ class Progress:
             phase, count = Phase(int(state.phase)).name.lower(), int(state.num_steps)
             rates = state.info.local_acceptance_rate, state.info.flow_acceptance_rate
         figures |= {"local accept": rates[0], "flow accept": rates[1]}
-        text = ", ".join(f"{name} {x:.3g}" for name, x in figures.items() if np.isfinite(x))
-        totals = f"{self.meter.evaluations:,} evaluations"
+        shown = [f", {name} {x:.3g}" for name, x in figures.items() if np.isfinite(x)]
         if np.isfinite(self.goal.effective_draws):
-            totals += f", {self.goal.effective_draws:,.0f} effective draws"
-        self.bar.set_postfix_str(f"{totals}, {text}", refresh=False)
+            shown.insert(0, f", {self.goal.effective_draws:,.0f} effective draws")
+        self.details = "".join(shown)
+        self._count(count - self.bar.n)
         self.bar.set_description_str(phase, refresh=phase != self.bar.desc)
-        self.bar.update(count - self.bar.n)
+
+    def _count(self, steps: int = 0) -> None:
+        """Also between steps, since the search on a slow density takes none for a long time."""
+        assert self.bar is not None
+        self.bar.set_postfix_str(f"{self.meter.evaluations:,} evaluations{self.details}", False)
+        self.bar.update(steps)
 
     def close(self) -> None:
         if self.bar is not None:
+            self.meter.on_program = None
             self.bar.close()

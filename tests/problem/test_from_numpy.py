@@ -10,8 +10,10 @@ import jax
 import numpy as np
 import pytest
 from numpy_densities import HEAVY, Recorded, fails_at_three, has_jax, two_modes
+from support import problem_of
 
 import blackjax_mfm as bm
+from blackjax_mfm.problem.difference_steps import DifferenceSteps
 
 KEY, START = jax.random.key(0), np.zeros(2)
 POINTS = np.arange(12, dtype=np.float32).reshape(6, 2) - 3
@@ -49,6 +51,75 @@ def test_pytrees_arrive_in_float64(x64):
 def test_differences_turn_back_at_a_wall():
     _, gradients = evaluated(lambda x: 2 * x[0] if x[0] <= 1 else -np.inf, np.ones((1, 1)))
     np.testing.assert_allclose(gradients, 2, rtol=1e-5)
+
+
+def normal(x):
+    return -(x**2).sum(axis=-1) / 2
+
+
+def evaluator_of(fn, start, **options):
+    return problem_of(bm.from_numpy(fn, vectorized=True), start, **options).evaluator()
+
+
+ROUGH = {
+    "float32": lambda x: np.float32(normal(x) - 500),
+    "noisy": lambda x: normal(x) + 1e-4 * np.sin(1e9 * x.sum(axis=-1)),
+    "printed": lambda x: normal(x).round(3),
+    "tabulated": lambda x: normal(x.round(3)),
+}
+
+
+@pytest.mark.parametrize("name", ROUGH)
+def test_differences_step_clear_of_noise(name):
+    # The best forward difference is off by about twice the root of the noise: 0.04 at most here.
+    gradients = evaluator_of(ROUGH[name], START + 0.7)(POINTS / 4)[1]
+    np.testing.assert_allclose(gradients, -POINTS / 4, atol=0.1)
+
+
+def test_differences_stay_inside_a_narrow_peak(x64):
+    centre, sd = np.array([2_459_000.123, 0.1]), np.array([1e-3, 1])
+    evaluate = evaluator_of(lambda x: normal((x - centre) / sd), centre + 3 * sd)
+    np.testing.assert_allclose(evaluate(centre + sd * POINTS)[1] * sd, -POINTS, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "fn", [normal, lambda x: -1e6 * abs(x).sum(-1), lambda x: normal(x) - (x > 0).sum(-1)]
+)
+def test_a_smooth_function_keeps_the_usual_steps_even_from_a_kink_or_a_jump(fn):
+    fitted = DifferenceSteps().fitted(fn, START, fn(START))
+    np.testing.assert_array_equal(
+        fitted.at(np.float64(POINTS)), DifferenceSteps().at(np.float64(POINTS))
+    )
+
+
+def test_fitting_the_steps_keeps_inside_the_bounds():
+    evaluator_of(fn := Recorded(ROUGH["printed"]), START + 0.999, bounds=(0, 1))
+    assert len(fn.points) > 20 and np.min(fn.points) > 0 and np.max(fn.points) < 1
+
+
+def test_no_gradient_is_taken_under_a_floor_or_for_a_slope():
+    evaluate = evaluator_of(fn := Recorded(normal), START + 0.7)
+    fn.points.clear()
+    values, gradients = evaluate(POINTS, np.full(6, -10))
+    np.testing.assert_allclose(values, normal(POINTS))
+    np.testing.assert_allclose(gradients[:3], -POINTS[:3], atol=1e-4)
+    assert len(fn.points) == 6 + 2 * 3
+    slopes = evaluate.along(POINTS, np.ones((6, 2)))[1]
+    np.testing.assert_allclose(slopes, -POINTS.sum(axis=1), atol=0.02)
+    assert len(fn.points) == 12 + 6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rough", [lambda y: np.float32(y - 500) + 500.0, lambda y: y.round(2)])
+def test_a_function_with_few_digits_costs_about_as_much_as_an_exact_one(rough):
+    exact, result = (
+        bm.sample(KEY, bm.from_numpy(fn, vectorized=True), START, min_ess=4000)
+        for fn in (two_modes, lambda x: rough(two_modes(x)))
+    )
+    assert abs(np.mean(result.samples[..., 0] < 0) - HEAVY) < 4 * np.sqrt(0.21 / 4000)
+    assert abs(result.log_evidence) < 4 * result.log_evidence_error
+    counts = [run.diagnostics["logdensity_evaluations"] for run in (exact, result)]
+    assert counts[1] < 1.5 * counts[0]
 
 
 @pytest.mark.parametrize("vectorized", [False, True])

@@ -1,5 +1,6 @@
 """`min_ess`, `max_evaluations` and `max_seconds`, against the density's own count of its calls."""
 
+import re
 import sys
 import warnings
 from types import SimpleNamespace
@@ -16,7 +17,7 @@ from benchmarks import hard
 from blackjax_mfm.adaptation import Tuning, ladders, thrift
 from blackjax_mfm.exploration import Modes
 from blackjax_mfm.kernels import Preconditioner
-from blackjax_mfm.problem import meter
+from blackjax_mfm.problem import Journal, meter
 from blackjax_mfm.sampling import api, budget, draws
 from blackjax_mfm.sampling.draws import Run, Step
 from blackjax_mfm.sampling.goal import Goal, effective_size
@@ -103,6 +104,55 @@ def test_a_budget_that_ends_in_the_search_returns_the_start_and_warns(whole, tmp
     assert np.isnan(result.log_evidence) and (result.samples == START).all()
     assert "WARNING" in result.summary()
     np.testing.assert_array_equal(run(fn, checkpoint=path).samples, whole[0].samples)
+
+
+def test_a_search_that_is_stopped_is_not_paid_for_again(whole, tmp_path):
+    fn, path = Recorded(fails_after=16_000), tmp_path / "run.npz"
+    cut_run(fn, "before any chain had moved", max_evaluations=8000, checkpoint=path)
+    with pytest.raises(RuntimeError, match="no orbit"):
+        run(fn, checkpoint=path)
+    fn.fails_after = np.inf
+    result = run(fn, checkpoint=path)
+    np.testing.assert_array_equal(result.samples, whole[0].samples)
+    # Each stop wastes at most a batch with its differences, and each call checks the start.
+    assert count(result) == len(fn.points) < count(whole[0]) + 2 * (3 * 128 + 100) + 2 * 128
+
+
+@pytest.mark.slow
+def test_a_stopped_search_on_a_jax_density_with_an_angle_resumes_alike(tmp_path):
+    def sample(**options):
+        circle = {"bounds": (-np.pi, np.pi), "periodic": True, "min_ess": 2000}
+        return bm.sample(KEY, lambda x: 3 * jnp.cos(2 * x).sum(), START + 0.3, **circle | options)
+
+    unbroken = sample()
+    for limit in (3000, 9000):
+        with pytest.warns(bm.MFMWarning, match="before any chain had moved"):
+            sample(max_evaluations=limit, checkpoint=tmp_path / "run")
+    resumed = sample(checkpoint=tmp_path / "run")
+    np.testing.assert_array_equal(resumed.samples, unbroken.samples)
+    assert count(resumed) < count(unbroken) + 100  # three checks of the start and the model
+
+
+def test_a_journal_answers_only_the_batches_that_it_was_asked():
+    def evaluate(batch):
+        host.num_raised += 1
+        return batch.sum(axis=1), 2 * batch
+
+    host, batches = SimpleNamespace(num_raised=0), np.arange(12.0).reshape(3, 2, 2)
+    first = Journal()
+    for batch in batches:
+        first.answer(host, True, batch, evaluate)
+    second = Journal.from_arrays(first.to_arrays())
+    np.testing.assert_array_equal(second.answer(host, True, batches[0], None)[1], 2 * batches[0])
+    np.testing.assert_array_equal(second.answer(host, True, -batches[1], evaluate)[0], [-9, -13])
+    assert host.num_raised == 5 and len(second.pages) == 2
+
+
+def test_the_bar_counts_evaluations_during_the_search(monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    result = cut_run(two_modes, "before any chain had moved", max_evaluations=500)
+    shown = re.findall(r"searching.*?(\d+) evaluations", capsys.readouterr().err)
+    assert 0 < int(shown[-1]) <= count(result)
 
 
 def test_a_budget_that_ends_in_the_checks_keeps_the_draws_and_their_modes(whole, monkeypatch):
