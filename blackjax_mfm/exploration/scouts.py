@@ -21,6 +21,8 @@ _FROM_MODE = 0.1, 300  # and in a mode's own, from deep inside it
 _ALONG_LINE = -2, 3  # how far a scout moves, as a multiple of the way between two landmarks
 _BLUR = 0.01, 1.4  # of such a move, as a share of its length
 _BEYOND, _AS_FAR = (0.2, 1.2), (0.6, 1.4)  # a step back, and a spread, in known modes' distances
+_INSIDE = 0.25, 0.7  # how much of a prior draw's distance from the prior's middle is kept
+_MIDDLE_DRAWS = 256  # their median is then off by a twelfth of the prior's sd
 _PARENT_ENTRIES, _PARENTS = 2**13, (2, 32)  # each parent's Gaussian is evaluated at every try
 _FAR_SCOUTS = 16  # the highest, of those that start where a solver may give up
 _MOST_OWN_ENTRIES = 2**22  # beyond this, all scouts climb with one preconditioner
@@ -48,15 +50,17 @@ class Scouting:
         size = np.clip(_PARENT_ENTRIES // dim**2, *_PARENTS)
         pool = self.rng.choice(modes.size, size, p=chances / chances.sum())
         kinds = [self._afar, self._afar, self._around, self._redrawn, self._redrawn, self._along]
-        if not (has_prior := np.isfinite(self.draw_prior(self.rng, 2)).any()):
-            kinds += [self._beyond] * 2
+        has_prior = np.isfinite(self.draw_prior(self.rng, 2)).any()
+        kinds += [self._inside if has_prior else self._beyond] * 2
         most, found, tried, limit = max(4 * num_tries // count, 1), [], [], np.inf
         for share, tries in ((2, 1), (4, math.isqrt(most)), (4, most)):
             groups, offered, origins = max(count // share // len(kinds), 1), [], []
             for kind in kinds:
                 parents = self.rng.choice(pool, groups)
                 offered.append(kind(parents, tries))
-                origins.append(np.where(kind in (self._afar, self._beyond), -1, parents))
+                origins.append(
+                    np.where(kind in (self._afar, self._inside, self._beyond), -1, parents)
+                )
             winners, *evaluated = self._winners(np.concatenate(offered), pool, limit)
             tried.append(evaluated)
             found.append((winners, np.concatenate(origins)))
@@ -91,11 +95,27 @@ class Scouting:
         values[rows] = self.evaluate.values(points[rows])
         excess, squares = known.excess(points, values)
         highest = np.where((squares < known.reach) & (excess < EXPLAINED), -np.inf, values)
-        surprise = excess / (known.heights.max() - (values - excess) + dim)
+        surprise = self._surprise(known, points, values)
         by_height = np.arange(groups)[:, None] % 2
         scores = np.where(by_height, highest.reshape(groups, -1), surprise.reshape(groups, -1))
         best = np.nan_to_num(scores, nan=-np.inf).argmax(axis=1)
         return tries[np.arange(groups), best], points, values
+
+    def _surprise(self, known: Modes, points: HostArray, values: HostArray) -> HostArray:
+        """The share of the fall that `known` Gaussians predict, which does not take place.
+
+        It is taken in the user's own intervals. A logit bends every tail by more than a narrow
+        mode's slope lifts it.
+        """
+        if (bounds := self.evaluate.density.space.bounds) is not None:
+            centres, log_slopes = bounds.unsqueezed(known.centres)
+            heights = known.heights - log_slopes.sum(axis=1)
+            inverses = known.inverses * np.exp(-log_slopes)[:, None]
+            known = known._replace(centres=centres, inverses=inverses, heights=heights)
+            points, log_slopes = bounds.unsqueezed(points)
+            values = values - log_slopes.sum(axis=1)
+        excess = known.excess(points, values)[0]
+        return excess / (known.heights.max() - (values - excess) + points.shape[1])
 
     def _trouble_free(self, points: HostArray) -> tuple[float, HostArray]:
         """A squared distance from the modes, within which no solver should have to give up.
@@ -116,6 +136,17 @@ class Scouting:
             return points
         scattered = self.start + self._scales(_FROM_START, parents) * self.rng.normal(size=shape)
         return np.where(np.isfinite(points), points, scattered)
+
+    def _inside(self, parents: HostArray, tries: int) -> HostArray:
+        """Priors are drawn generously, and in many dimensions nearly all of one is its rim."""
+        points = self._afar(parents, tries)
+        middle = np.median(self.draw_prior(self.rng, _MIDDLE_DRAWS), axis=0)
+        has_rim = np.isfinite(middle)
+        if (bounds := self.evaluate.density.space.bounds) and bounds.is_periodic is not None:
+            has_rim &= ~np.asarray(bounds.is_periodic)
+        return np.where(
+            has_rim, middle + self._scales(_INSIDE, parents) * (points - middle), points
+        )
 
     def _around(self, parents: HostArray, tries: int) -> HostArray:
         offsets = self._scales(_FROM_MODE, parents) * self._spread(parents, tries)

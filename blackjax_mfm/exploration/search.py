@@ -21,6 +21,7 @@ _SCOUTS, _FEWEST_SCOUTS, _TRIES = 768, 48, 2**16  # in a wave, on a cheap densit
 _SCOUT_VALUES, _TRY_VALUES = 2**15, 2**20  # scouts, and tries, times dimensions
 _CHEAP_WORK, _THRIFT = 200, 0.2  # waves shrink as this power of the work of an evaluation
 _LEAN_SCOUTS, _LEAN_TRIES = 96, 1024  # where evaluations are counted; tries are for each dimension
+_TRIES_AMONG_MODES = 512  # for each squared dimension: no more than lean in 2, and full from 12
 _RUGGED_PEAKS = 64  # among so many, the best have basins too small for lean waves
 _TRIES_AT_ALL_SCALES = 8192  # without a prior, few tries fall at the distance of any one mode
 _SCOUTS_AN_ASCENT, _FEWEST_ASCENTS = 8, 48  # an ascent costs about as much as eight climbs
@@ -115,7 +116,7 @@ class Search:
         size, top = self.modes.size, self.modes.heights.max()
         self.unseen_before = self.orbits.with_pooled_hits().unseen
         scouting = Scouting(self.rng, self.evaluate, self.start, self.draw_prior, self.modes)
-        scouts = scouting.scouts(self.num_scouts, self.num_tries)
+        scouts = scouting.scouts(self.num_scouts, self._tries())
         most = max(self.num_scouts // _SCOUTS_AN_ASCENT, _FEWEST_ASCENTS)
         owners = self._climb(scouts.points, scouts.factors, most)
         np.add.at(self.modes.hits, owners[(owners >= 0) & (owners != scouts.parents)], 1)
@@ -132,6 +133,11 @@ class Search:
         if self.modes.heights[size:].max(initial=-np.inf) > top + EXPLAINED:
             self.outskirts = self.outskirts[:0]  # they were those of a lesser mode
         self._stop_saving_if_rugged()
+
+    def _tries(self) -> int:
+        """Where two modes share the mass, more are likely, in basins that shrink with dimension."""
+        wanted = _TRIES_AMONG_MODES * len(self.start) ** 2 * (self.modes.main().size > 1)
+        return min(max(self.num_tries, wanted), self.full_wave[1])
 
     def _stop_saving_if_rugged(self) -> None:
         """The rules for stopping then count full waves alone."""

@@ -86,15 +86,22 @@ class Bounds(HostModule):
         tails = xp.tanh(steep / 2 + _SHARPNESS / 4) + xp.tanh(steep / 2 - _SHARPNESS / 4)
         return xp.where(self.is_periodic, -tails * _SHARPNESS / (2 * _TURN), logistic)
 
+    def unsqueezed(self, coordinates: HostArray) -> tuple[HostArray, HostArray]:
+        """With each interval's logit undone, onto -1 to 1; and each coordinate's log slope."""
+        is_squeezed = self.is_boxed & (self.is_periodic is None or ~np.asarray(self.is_periodic))
+        sizes = np.abs(coordinates)
+        log_slopes = np.log(2) - sizes - 2 * np.log1p(np.exp(-sizes))
+        return np.where(
+            is_squeezed, np.tanh(coordinates / 2), coordinates
+        ), is_squeezed * log_slopes
+
     def unscaled(self, coordinates: HostArray) -> tuple[HostArray, HostArray]:
         """`constrain` for many points on the host, but for a shift and scale of each coordinate.
 
         Circles stay on the line, which is straight where their mass is.
         """
         is_halved = np.isfinite(self.lower) ^ np.isfinite(self.upper)
-        is_squeezed = self.is_boxed & (self.is_periodic is None or ~np.asarray(self.is_periodic))
-        flat = np.where(is_squeezed, np.tanh(coordinates / 2), coordinates)
-        flat = np.where(is_halved, np.exp(is_halved * coordinates), flat)
+        flat = np.where(is_halved, np.exp(is_halved * coordinates), self.unsqueezed(coordinates)[0])
         log_slopes = np.where(self.is_boxed, self.log_uniform(coordinates), is_halved * coordinates)
         return flat, log_slopes.sum(axis=-1)
 
