@@ -11,6 +11,7 @@ from benchmarks import process, results, runner, trials
 from benchmarks.nested import limits
 
 CAP_SECONDS = 240
+LONG_CAP_SECONDS = 900  # nautilus, our nearest rival in evaluations, spends its time on networks
 LIVE_POINTS = (1000, 4000, 16_000, 64_000, 256_000)
 NUMPY_DIMENSIONS = 10
 
@@ -27,14 +28,15 @@ METHODS = {
 class Row(NamedTuple):
     problem: tuple[Any, ...]  # the name of a function in `benchmarks.hard`, then its arguments
     dim: int
+    nautilus_cap: float = CAP_SECONDS
 
 
 ROWS = {
     "planets-0": Row(("planets", 0), 2),
-    "lotka-volterra": Row(("lotka_volterra",), 8),
+    "lotka-volterra": Row(("lotka_volterra",), 8, LONG_CAP_SECONDS),
     "logistic": Row(("logistic",), 6),
-    "eggbox": Row(("eggbox",), 2),
-    "two-widths-2": Row(("two_widths",), 2),
+    "eggbox": Row(("eggbox",), 2, LONG_CAP_SECONDS),
+    "two-widths-2": Row(("two_widths",), 2, LONG_CAP_SECONDS),
     "two-widths-8": Row(("two_widths", 8, 0.5, 0.1), 8),
     "plateau": Row(("plateau",), 5),
     "spike": Row(("spike", 20, 0.0), 20),
@@ -82,7 +84,8 @@ def run(case: results.Case) -> trials.Run:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    return measure(case, CAP_SECONDS)
+    is_nautilus = case["method"] == "nautilus"
+    return measure(case, ROWS[case["row"]].nautilus_cap if is_nautilus else CAP_SECONDS)
 
 
 def measure(case: results.Case, cap: float) -> trials.Run:
