@@ -8,6 +8,7 @@ from blackjax_mfm.adaptation import ladders, thrift
 from blackjax_mfm.adaptation.algorithm import unrecorded_step
 from blackjax_mfm.adaptation.job import Job
 from blackjax_mfm.adaptation.moves import flow_mixing, has_components
+from blackjax_mfm.adaptation.omissions import leaves_out_modes
 from blackjax_mfm.adaptation.reviews import fit_solver, review
 from blackjax_mfm.adaptation.state import Phase, Warmup
 from blackjax_mfm.base import host_key
@@ -37,7 +38,8 @@ def choose_flow(run: Warmup, job: Job) -> Warmup:
 
 
 def settle(run: Warmup, job: Job) -> Warmup:
-    if thrift.has_good_flow(run, job):
+    # Light draws go only where the flow sends them.
+    if thrift.has_good_flow(run, job) and not leaves_out_modes(run, job):
         # From here on the chains' gradients are stale, so only `light_step` may move them.
         rate = min(thrift.recent_acceptance(run), _MOST_RENEWED)
         run = run._replace(state=run.state.tuning_with(num_local_steps=1))

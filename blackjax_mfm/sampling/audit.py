@@ -4,11 +4,14 @@ import jax
 import numpy as np
 
 from blackjax_mfm.adaptation import (
+    UNCOVERED,
     HostFlow,
     Job,
     Tuning,
     Warmup,
     fresh_modes,
+    has_unlisted_modes,
+    is_uncovered,
     ladder_flow,
     mass_outside,
 )
@@ -33,7 +36,6 @@ from blackjax_mfm.sampling.rounding import rounding_error
 _NOTABLE_MASS = 0.01
 _ANCHORS = 3
 _NEIGHBOURS = 4096  # points beside the draws, at which a density that can raise is tried
-_UNCOVERED = 8.0  # nats; the flows of right runs stayed within 2
 
 
 def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
@@ -58,10 +60,10 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
     estimate = estimate._replace(log_evidence_error=float(error))
     found, modes = modes, modes.select(modes.is_heavy)
     neglected = _neglected_mass(modes, draws, estimate.log_evidence)
-    if has_unlisted_modes := _has_unlisted_modes(modes, estimate.log_evidence):
-        if len(left_out := modes.centres[_is_uncovered(modes, flow, estimate.log_evidence)]):
+    if has_unlisted := has_unlisted_modes(modes, estimate.log_evidence):
+        if len(left_out := modes.centres[is_uncovered(modes, flow, estimate.log_evidence)]):
             # Under a poor flow, the chains' own weights are high too.
-            limit = np.fmax(estimate.log_evidence + _UNCOVERED / 2, np.nanquantile(visited, 0.95))
+            limit = np.fmax(estimate.log_evidence + UNCOVERED / 2, np.nanquantile(visited, 0.95))
             uncovered = count_trapping(warmup, job, flow, left_out, limit)
         beyond = _mass_beyond_draws(evaluate, state.model.whitening, modes, draws)
         neglected = max(neglected, beyond)
@@ -82,7 +84,7 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
         outside_mass=outside,
         unseen_mass=unseen,
         num_explorations=1 + max(int(warmup.num_looks), 1),
-        has_unlisted_modes=has_unlisted_modes,
+        has_unlisted_modes=has_unlisted,
         uncovered_modes=uncovered,
         stuck_share=float(np.mean(standstills > 0)),
         stuck_draws=float(standstills.mean() / (draws.shape[1] - 1)),
@@ -122,21 +124,6 @@ def _neglected_mass(modes: Modes, draws: HostArray, log_evidence: float) -> floa
     missing = expected[is_lacking & (expected > _NOTABLE_MASS)]
     # The evidence lacks that mass too.
     return float(missing.sum() / (1 + missing.sum()))
-
-
-def _has_unlisted_modes(modes: Modes, log_evidence: float) -> bool:
-    """The search also ends among modes that are each too light to list, but that add up."""
-    if len(modes.centres) > 1 and log_evidence > np.logaddexp.reduce(modes.log_masses) + 2:
-        return True
-    return bool(len(modes.centres) and not modes.complete)
-
-
-def _is_uncovered(modes: Modes, flow: HostFlow, log_evidence: float) -> HostArray:
-    """Listed modes where the flow has all but no density. Each may stand for thousands more."""
-    log_weights = modes.heights - flow.log_probs(modes.centres.astype(float))
-    # A flow that is too flat at every peak, as on a kink, leaves none of them out.
-    usual = np.fmax(log_evidence, np.fmin.reduce(log_weights))
-    return log_weights > usual + _UNCOVERED
 
 
 def _mass_beyond_draws(

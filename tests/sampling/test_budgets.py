@@ -14,7 +14,7 @@ from support import assert_expectation
 
 import blackjax_mfm as bm
 from benchmarks import hard
-from blackjax_mfm.adaptation import Tuning, ladders, thrift
+from blackjax_mfm.adaptation import Tuning, freezing, ladders, omissions, thrift
 from blackjax_mfm.exploration import Modes
 from blackjax_mfm.kernels import Preconditioner
 from blackjax_mfm.problem import Journal, meter
@@ -264,6 +264,23 @@ def test_a_gaussian_that_the_first_fit_settles_draws_without_gradients():
         return result._measurements.gradient_evaluations
 
     assert gradients(8000) == gradients(16_000)
+
+
+@pytest.mark.parametrize(
+    ("place", "complete", "keeps_steps"), [(9, False, True), (1, False, False), (9, True, False)]
+)
+def test_draws_keep_local_steps_if_the_flow_leaves_out_one_of_countless_modes(
+    place, complete, keeps_steps, monkeypatch
+):
+    def with_another_mode(warmup, job):
+        centre, heights = np.full((1, 2), float(place)), np.zeros(1)
+        modes = warmup.state.modes.add(Modes.of(centre, np.eye(2)[None], heights, heights))
+        warmup = warmup.with_state(modes=modes._replace(complete=np.array(complete)))
+        return omissions.leaves_out_modes(warmup, job)
+
+    monkeypatch.setattr(freezing, "leaves_out_modes", with_another_mode)
+    result = bm.sample(KEY, lambda x: -x @ x / 2, START, min_ess=2000)
+    assert np.isfinite(result.sample_stats["local_acceptance_rate"]).all() == keeps_steps
 
 
 @pytest.mark.slow

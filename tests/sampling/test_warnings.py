@@ -11,7 +11,13 @@ from scipy.special import softmax
 from support import assert_expectation, problem_of, z_scores
 
 import blackjax_mfm as bm
-from blackjax_mfm.adaptation import algorithm, second_look, tempering
+from blackjax_mfm.adaptation import (
+    algorithm,
+    has_unlisted_modes,
+    is_uncovered,
+    second_look,
+    tempering,
+)
 from blackjax_mfm.adaptation.host_flow import HostFlow
 from blackjax_mfm.adaptation.job import Job
 from blackjax_mfm.adaptation.opening import blank, blank_with_base
@@ -20,7 +26,6 @@ from blackjax_mfm.diagnostics import effective_fraction
 from blackjax_mfm.diagnostics.advice import warnings_for
 from blackjax_mfm.exploration.modes import Modes
 from blackjax_mfm.sampling import annealing, evidence
-from blackjax_mfm.sampling.audit import _has_unlisted_modes, _is_uncovered
 from blackjax_mfm.sampling.draws import Step
 
 KEY = jax.random.key(0)
@@ -69,7 +74,7 @@ def test_a_found_mode_that_holds_no_draws(monkeypatch):
 def test_a_mode_is_left_out_only_if_the_flow_does_better_at_others(excess, count):
     modes = Modes.empty(2)._replace(centres=np.zeros((3, 2)), heights=np.zeros(3))
     flow = types.SimpleNamespace(log_probs=lambda _: -np.array(excess, float))
-    assert _is_uncovered(modes, flow, 0.0).sum() == count
+    assert is_uncovered(modes, flow, 0.0).sum() == count
 
 
 @pytest.mark.parametrize(
@@ -81,7 +86,7 @@ def test_a_poor_flow_warns_only_over_unlisted_modes(healthy, count, complete, un
     modes = Modes.empty(2)._replace(
         centres=np.zeros((count, 2)), log_masses=np.zeros(count), complete=complete
     )
-    unlisted = {"has_unlisted_modes": _has_unlisted_modes(modes, np.log(count) + unexplained)}
+    unlisted = {"has_unlisted_modes": has_unlisted_modes(modes, np.log(count) + unexplained)}
     assert not warnings_for(healthy._replace(**unlisted))
     poor = warnings_for(healthy._replace(**unlisted, flow_ess=0.1))
     assert ("weights are unchecked" in " ".join(poor)) == warns
