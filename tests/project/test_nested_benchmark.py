@@ -21,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 @pytest.mark.parametrize("name", ["tones-2", "labels-4", "bent", "logistic"])
 def test_a_prior_has_the_density_of_its_transform(name):
-    (maker, *arguments), dim = suite.ROWS[name]
+    (maker, *arguments), dim = suite.ROWS[name].problem, suite.ROWS[name].dim
     prior = prior_of(maker, getattr(hard, maker)(*arguments))
     u = np.random.default_rng(0).uniform(0.05, 0.95, dim)
     slopes = (prior.transform(u + 1e-6) - prior.transform(u - 1e-6)) / 2e-6
