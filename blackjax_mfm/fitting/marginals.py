@@ -14,6 +14,7 @@ _COMPONENTS = 8  # enough for a few wells and their tails
 _COVER = 0.002  # weight of the last, a standard normal that fills the gaps between the others
 _COVERED_DRAWS = 0.02  # in many dimensions the weight falls, to touch no more than this share
 _TAIL_WIDTH = 4  # in sds, of a cover that bounds an exponential tail down to e^-12
+_TAIL_SHARE = 0.05  # over all log sds: about the mass of a neck that no chain has reached yet
 _BINS = 96  # EM sees only the count, mean and variance in each
 _START_POWER = 0.25  # of a bin's count: light modes and tails get more than their share
 _MOST_VARIANCE = 1e4  # white: a component that has no draws must not grow without end
@@ -62,7 +63,8 @@ def with_long_tails(marginals: Mixture, which: HostArray | bool) -> Mixture:
     """Widen the cover of some coordinates. A log sd's tail is exponential, and outlasts any fit."""
     weights, means = np.exp(marginals.log_weights), np.array(marginals.means)
     scales = np.exp(marginals.log_scales)
-    for part, cover in ((weights, _COVER), (means, 0), (scales, _TAIL_WIDTH)):
+    share = max(_TAIL_SHARE / max(np.sum(which), 1), _COVER)
+    for part, cover in ((weights, share), (means, 0), (scales, _TAIL_WIDTH)):
         part[-1] = np.where(which, cover, part[-1])
     return _marginals((weights / weights.sum(axis=0)).T, means.T, scales.T)
 
