@@ -14,7 +14,8 @@ from blackjax_mfm.fitting import Draws, fit_mixture, is_large
 _MOST_PEAKS = 32  # the heaviest
 _MOST_DIMENSIONS = 32  # beyond, a few draws of a Gaussian say nothing of the mass under it
 _NOTABLE_MASS = 0.004  # less moves log Z by under its usual error
-_MOST_EXTENSIONS = 3
+_LEFT_OF_AN_ARM = 0.001  # once one is found: its mass is measured short, since it may go on
+_MOST_EXTENSIONS = 6
 _EMPHASIS = 2  # an arm gets this many times its share of the draws, since it takes many components
 
 
@@ -26,10 +27,13 @@ def extend(run: Warmup, job: Job) -> Warmup:
     return run._replace(state=along_arms(numpy_rng(run.key, 13), run.state, job, draws))
 
 
+def has_listed_mixture(state: State) -> bool:
+    is_listed = bool(state.modes.complete) and state.model.fitted_mixture().axes is not None
+    return is_listed and state.space.dim <= _MOST_DIMENSIONS
+
+
 def can_extend(state: State) -> bool:
-    mixture = state.model.fitted_mixture()
-    is_listed = bool(state.modes.complete) and mixture.axes is not None
-    return is_listed and not is_large(mixture) and state.space.dim <= _MOST_DIMENSIONS
+    return has_listed_mixture(state) and not is_large(state.model.fitted_mixture())
 
 
 def along_arms(rng: np.random.Generator, state: State, job: Job, draws: Draws) -> State:
@@ -46,7 +50,8 @@ def along_arms(rng: np.random.Generator, state: State, job: Job, draws: Draws) -
     for _ in range(_MOST_EXTENSIONS):
         arms = follow_arms(rng, evaluated, mixture, draws, peaks)
         mass = arms.masses.sum()
-        if not (share := mass / (1 + mass)) > _NOTABLE_MASS:
+        least = _NOTABLE_MASS if mixture is law.mixture else _LEFT_OF_AN_ARM
+        if not (share := mass / (1 + mass)) > least:
             break
         count = int(_EMPHASIS * share * len(draws.positions))
         picks = rng.choice(len(arms.masses), count, p=arms.masses / mass)

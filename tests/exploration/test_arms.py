@@ -126,6 +126,33 @@ def test_a_counted_run_reaches_the_valleys_end_and_mends_its_stalls(x64, seed):
     assert abs(shares.mean() - 0.0307) < 4 * shares.std() / np.sqrt(len(shares))
 
 
+def exact_rosenbrock_draws(rng, count):
+    """A Markov chain on a fine grid, given the mass that lies ahead of each coordinate."""
+    grid = np.linspace(-5, 5, 2001)[1:] - 0.0025
+    link = np.exp(-100 * (grid - grid[:, None] ** 2) ** 2 - (1 - grid[:, None]) ** 2)
+    ahead = [np.ones(len(grid))]
+    for _ in range(9):
+        ahead.insert(0, link @ ahead[0])
+    columns = [rng.choice(len(grid), count, p=ahead[0] / ahead[0].sum())]
+    for rest in ahead[1:]:
+        totals = (link * rest).cumsum(axis=1)[columns[-1]]
+        columns.append((totals < rng.random((count, 1)) * totals[:, -1:]).sum(axis=1))
+    return grid[np.column_stack(columns)]
+
+
+@pytest.mark.slow
+def test_a_counted_runs_flow_leaves_no_notable_part_of_the_valley_out(x64):
+    problem, lost = hard.rosenbrock(), []
+    points = exact_rosenbrock_draws(np.random.default_rng(0), 5000)
+    values = jax.vmap(problem.logdensity_fn)(points)
+    for seed in range(70, 74):
+        options = {"bounds": problem.bounds, "min_ess": 2000}
+        result = bm.sample(jax.random.key(seed), problem.logdensity_fn, problem.position, **options)
+        log_weights = values - jax.vmap(result.parameters["flow"].log_prob)(points)
+        lost.append(np.mean(~(log_weights < result.log_evidence + 4)))
+    assert np.mean(lost) < 0.004  # the share that counts as an arm
+
+
 @pytest.mark.slow
 def test_a_thin_helix_is_sampled_to_its_ends(x64):
     def helix(x):
