@@ -17,7 +17,7 @@ STALL_PRICE = 10  # draws an effective one; a flow that is just good enough to g
 
 
 def can_mend(run: Warmup, job: Job) -> bool:
-    is_fitted = job.takes_shortcut(run.state.model) and extending.can_extend(run.state)
+    is_fitted = job.takes_shortcut(run.state.model) and extending.has_listed_mixture(run.state)
     return is_fitted and bool(run.num_looks < MOST_LOOKS)
 
 
@@ -36,8 +36,10 @@ def mend(run: Warmup, job: Job, ensembles: list[HostArray]) -> Warmup:
     capacity = max(capacity, law.mixture.size)
     mixture, _ = fit_mixture(law.mixture, draws, capacity)
     state = replace(state, model=state.model.with_mixture(mixture, capacity))
-    state = extending.along_arms(numpy_rng(run.key, 13), state, job, draws)
-    state = with_mixture(state, _favouring_the_light(state.model.law().mixture), job)
+    if extending.can_extend(state):  # else the refit's covers for stuck chains must do
+        state = extending.along_arms(numpy_rng(run.key, 13), state, job, draws)
+        mixture = _favouring_the_light(state.model.law().mixture)
+    state = with_mixture(state, mixture, job)
     state = replace(state, model=state.model.unpadded())
     return freezing.settle(run._replace(state=state), job)
 

@@ -13,6 +13,7 @@ from jax.scipy.stats import norm
 import blackjax_mfm as bm
 from benchmarks import hard, trials
 from benchmarks.suites.modes import ROWS
+from blackjax_mfm.sampling import api
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
@@ -78,4 +79,17 @@ def test_hundreds_of_peaks_are_right_where_evaluations_count(data, seed):
     )
     answer, draws = problem.solve(), np.asarray(result.samples).reshape(-1, 6)
     assert not result.warnings and answer.error(draws) < problem.tol
+    assert abs(result.log_evidence - answer.log_evidence) < 0.1
+
+
+def test_a_mixture_of_hundreds_of_peaks_is_mended_and_stays_right(monkeypatch):
+    monkeypatch.setattr(api, "STALL_PRICE", 0)
+    problem = hard.tones(2)
+    options = {"bounds": problem.bounds, "min_ess": 10_000}
+    result = bm.sample(
+        jax.random.key(FRESH_SEED), problem.logdensity_fn, problem.position, **options
+    )
+    assert result.diagnostics["num_explorations"] == 5
+    answer, draws = problem.solve(), np.asarray(result.samples).reshape(-1, 6)
+    assert answer.error(draws) < problem.tol
     assert abs(result.log_evidence - answer.log_evidence) < 0.1
