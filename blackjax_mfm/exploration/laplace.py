@@ -18,6 +18,7 @@ _UNDAMPED_ROUNDS, _DAMPING = 3, 0.75  # full corrections can cycle on a quartic 
 _SETTLED_RISE, _SETTLED_CHANGE = 0.05, 0.2  # in log density, and in log scale
 _PASSING_DRAWS, _MASS_DRAWS = 16, 128  # that weigh a Gaussian along the way, and the one kept
 _LUCK = 2.5  # nats by which one weight may exceed the median
+_MISFIT = 3.0  # nats by which a mass may fall short of what a Gaussian's height and volume imply
 _RUNGS = 4.0 ** np.arange(-6, 1)  # the scales that a probe tries, as shares of the guess
 _PROBES = 3  # lines through a point, of which most must agree
 _STEEPEST = 1.5  # nats a standard deviation, on a peak: a kink has about one
@@ -40,7 +41,28 @@ def ascend(
     with no mass, and the best Gaussian is on the slope below it. `guesses` are factors.
     A peak whose log mass is below `floor` is not refined. Past `patient_rounds`, an ascent goes on
     only while every round gains: one that stopped short would list a heavy mode as a light one.
+    So would a misfit, which then claims every later climb to its peak. It gets a second ascent.
     """
+    found, is_peak = _ascend_once(rng, evaluate, starts, guesses, patient_rounds, floor)
+    implied = found.heights + _log_volumes(found.factors)
+    is_misfit = is_peak & (implied > np.maximum(found.log_masses + _MISFIT, floor))
+    if len(rows := np.flatnonzero(is_misfit & (np.abs(found.factors).max(axis=(1, 2)) < WIDEST))):
+        misfits = found.centres[rows], found.factors[rows]
+        again, better = _ascend_once(rng, evaluate, *misfits, patient_rounds, floor)
+        better &= again.log_masses > found.log_masses[rows]
+        for kept, new in zip(found[:-1], again, strict=False):
+            kept[rows[better]] = new[better]
+    return found, is_peak
+
+
+def _ascend_once(
+    rng: np.random.Generator,
+    evaluate: Evaluator,
+    starts: HostArray,
+    guesses: HostArray,
+    patient_rounds: int,
+    floor: float,
+) -> tuple[Modes, HostArray]:
     noise, points = _antithetic(rng, _MASS_DRAWS, starts.shape[1]), starts.copy()
     values, gradients = evaluate(points)
     scales = _own_scales(rng, evaluate, points, values, gradients, guesses)

@@ -65,7 +65,9 @@ def test_random_mixtures_are_right_or_warned(dim, count, ratio, seed):
 
 
 @pytest.mark.parametrize(
-    ("data", "seed"), [(0, 1), (0, 2), (5, 5)], ids=["covered", "listed", "small basins"]
+    ("data", "seed"),
+    [(0, 1), (0, 2), (5, 5), (13, 103)],
+    ids=["covered", "listed", "small basins", "misfit"],
 )
 def test_hundreds_of_peaks_are_right_where_evaluations_count(data, seed):
     problem = hard.tones(2, seed=data)

@@ -153,6 +153,22 @@ def test_a_peak_that_is_reached_from_far_down_a_heavy_tail_gets_its_mass(dim, fr
     assert (reached.log_masses[is_peak] > known.log_masses[0] - NEGLIGIBLE).all()
 
 
+@own_settings()
+def test_a_peak_that_is_reached_from_a_low_walled_one_gets_its_mass():
+    means, sds = np.r_[0.5, 0.5, [0] * 4], np.r_[0.03, 0.03, [0.5] * 4]
+
+    def logdensity_fn(x):
+        low = jnp.where(jnp.abs(x[-1]) < 0.9, norm.logpdf(x).sum() - 20, -40 - x @ x)
+        return jnp.logaddexp(low, norm.logpdf(x, means, sds).sum())
+
+    rng, evaluate = np.random.default_rng(0), problem_of(logdensity_fn, np.zeros(6)).evaluator()
+    guesses = np.eye(6) * rng.uniform(0.5, 2, (64, 1, 1))
+    reached, is_peak = ascend(rng, evaluate, np.zeros((64, 6)), guesses, 12)
+    is_tall = is_peak & (reached.heights > -5)
+    assert is_tall.sum() >= 4
+    np.testing.assert_allclose(reached.log_masses[is_tall], 0, atol=0.2)
+
+
 def test_coordinates_that_match_by_chance_do_not_make_modes_images_of_each_other():
     centres, logdensity_fn = scattered(6, 60, norm.logpdf, 0)
     modes = found(logdensity_fn, np.zeros(60)).main()
