@@ -21,6 +21,7 @@ class Orbits:
         self.atlas, self.symmetries = atlas, list[Symmetry]()
         self.is_probed = False
         self.links: dict[int, int] = {}  # a forest of the modes that are images of each other
+        self.earlier_hits = atlas.modes.hits.copy()  # an earlier search's, pooled already
 
     def complete(self) -> None:
         atlas = self.atlas
@@ -40,7 +41,11 @@ class Orbits:
         """An orbit is walked whole, so a scout that reaches one member has reached them all."""
         modes = self.atlas.modes
         roots = [self._root(mode) for mode in range(modes.size)]
-        return modes._replace(hits=np.bincount(roots, modes.hits, modes.size)[roots])
+        earlier = np.pad(self.earlier_hits, (0, modes.size - len(self.earlier_hits)))
+        hits = np.zeros(modes.size)
+        np.maximum.at(hits, roots, earlier)
+        hits += np.bincount(roots, modes.hits - earlier, modes.size)
+        return modes._replace(hits=hits[roots])
 
     @property
     def _has_learnt(self) -> bool:

@@ -169,6 +169,19 @@ def test_a_peak_that_is_reached_from_a_low_walled_one_gets_its_mass():
     np.testing.assert_allclose(reached.log_masses[is_tall], 0, atol=0.2)
 
 
+@own_settings()
+def test_images_that_one_scout_reached_stay_unseen_in_a_later_search():
+    centres = np.array([[1.0, 5.0], [5.0, 1.0]])
+    job = problem_of(lambda x: jax.nn.logsumexp(norm.logpdf(x, centres, 0.1).sum(1)), centres[0])
+    rng, evaluate, factors = np.random.default_rng(0), job.evaluator(), [0.1 * np.eye(2)] * 2
+    known = Modes.of(centres, np.array(factors), np.zeros(2), evaluate.values(centres))
+    search = Search(rng, evaluate, job.starts, job.draw_prior, known._replace(hits=np.ones(2)))
+    search.orbits.complete()
+    assert search.orbits.with_pooled_hits().unseen == pytest.approx(1)
+    search.modes.hits[0] += 1
+    assert search.orbits.with_pooled_hits().hits.tolist() == [2, 2]
+
+
 def test_coordinates_that_match_by_chance_do_not_make_modes_images_of_each_other():
     centres, logdensity_fn = scattered(6, 60, norm.logpdf, 0)
     modes = found(logdensity_fn, np.zeros(60)).main()
