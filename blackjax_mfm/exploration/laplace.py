@@ -18,7 +18,7 @@ _UNDAMPED_ROUNDS, _DAMPING = 3, 0.75  # full corrections can cycle on a quartic 
 _SETTLED_RISE, _SETTLED_CHANGE = 0.05, 0.2  # in log density, and in log scale
 _PASSING_DRAWS, _MASS_DRAWS = 16, 128  # that weigh a Gaussian along the way, and the one kept
 _LUCK = 2.5  # nats by which one weight may exceed the median
-_MISFIT = 3.0  # nats by which a mass may fall short of what a Gaussian's height and volume imply
+_MISFIT = 3.0  # nats; a fit whose height or mass is off by more is made again
 _RUNGS = 4.0 ** np.arange(-6, 1)  # the scales that a probe tries, as shares of the guess
 _PROBES = 3  # lines through a point, of which most must agree
 _STEEPEST = 1.5  # nats a standard deviation, on a peak: a kink has about one
@@ -43,12 +43,13 @@ def ascend(
     only while every round gains: one that stopped short would list a heavy mode as a light one.
     So would a misfit, which then claims every later climb to its peak. It gets a second ascent.
     """
-    found, is_peak = _ascend_once(rng, evaluate, starts, guesses, patient_rounds, floor)
+    limits = patient_rounds, floor
+    found, is_peak, has_strayed = _ascend_once(rng, evaluate, starts, guesses, *limits)
     implied = found.heights + _log_volumes(found.factors)
-    is_misfit = is_peak & (implied > np.maximum(found.log_masses + _MISFIT, floor))
+    is_misfit = is_peak & (implied > floor) & (has_strayed | (implied > found.log_masses + _MISFIT))
     if len(rows := np.flatnonzero(is_misfit & (np.abs(found.factors).max(axis=(1, 2)) < WIDEST))):
         misfits = found.centres[rows], found.factors[rows]
-        again, better = _ascend_once(rng, evaluate, *misfits, patient_rounds, floor)
+        again, better, _ = _ascend_once(rng, evaluate, *misfits, *limits)
         better &= again.log_masses > found.log_masses[rows]
         for kept, new in zip(found[:-1], again, strict=False):
             kept[rows[better]] = new[better]
@@ -62,7 +63,8 @@ def _ascend_once(
     guesses: HostArray,
     patient_rounds: int,
     floor: float,
-) -> tuple[Modes, HostArray]:
+) -> tuple[Modes, HostArray, HostArray]:
+    """Also says where matching moments led away from the summit, to a far taller one."""
     noise, points = _antithetic(rng, _MASS_DRAWS, starts.shape[1]), starts.copy()
     values, gradients = evaluate(points)
     scales = _own_scales(rng, evaluate, points, values, gradients, guesses)
@@ -101,13 +103,14 @@ def _ascend_once(
     slopes = (evaluate(best[0])[1][:, None] @ best[1])[:, 0]
     is_peak &= is_walled | (np.abs(slopes).max(axis=1) < _STEEPEST)
     is_walled &= (best[2] > floor) & (np.abs(best[1]).max(axis=(1, 2)) < WIDEST)
+    summit_heights = best[3].copy()
     if len(rows := np.flatnonzero(is_walled & is_peak)):
         centres, factors, heights = _by_moments(rng, evaluate, best[0][rows], best[1][rows])
         masses = _log_masses(evaluate, centres, heights, factors, noise)
         better = masses > best[2][rows] - _CLIFF
         for kept, new in zip(best, (centres, factors, masses, heights), strict=True):
             kept[rows[better]] = new[better]
-    return Modes.of(*best), is_peak
+    return Modes.of(*best), is_peak, best[3] > summit_heights + _MISFIT
 
 
 def bases_under(rng: np.random.Generator, evaluate: Evaluator, modes: Modes) -> Modes:

@@ -162,11 +162,12 @@ def test_a_peak_that_is_reached_from_a_low_walled_one_gets_its_mass():
         return jnp.logaddexp(low, norm.logpdf(x, means, sds).sum())
 
     rng, evaluate = np.random.default_rng(0), problem_of(logdensity_fn, np.zeros(6)).evaluator()
-    guesses = np.eye(6) * rng.uniform(0.5, 2, (64, 1, 1))
-    reached, is_peak = ascend(rng, evaluate, np.zeros((64, 6)), guesses, 12)
-    is_tall = is_peak & (reached.heights > -5)
-    assert is_tall.sum() >= 4
-    np.testing.assert_allclose(reached.log_masses[is_tall], 0, atol=0.2)
+    guesses, masses = np.eye(6) * np.geomspace(0.5, 2, 8)[:, None, None], []
+    for _ in range(32):  # a batch shares its draws, which lead to the tall peak only by chance
+        reached, is_peak = ascend(rng, evaluate, np.zeros((8, 6)), guesses, 12)
+        masses.extend(reached.log_masses[is_peak & (reached.heights > -5)])
+    assert len(masses) >= 8
+    np.testing.assert_allclose(masses, 0, atol=0.2)
 
 
 @own_settings()
