@@ -6,7 +6,7 @@ import numpy as np
 
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.exploration.climb import climb
-from blackjax_mfm.exploration.laplace import WIDEST, ascend
+from blackjax_mfm.exploration.laplace import ascend, is_proper
 from blackjax_mfm.exploration.modes import EXPLAINED, NEGLIGIBLE, Modes
 from blackjax_mfm.flows import chunks
 from blackjax_mfm.problem import Evaluator
@@ -92,7 +92,7 @@ class Atlas:
         # Nor does a needle, which stands above the heaviest mode and holds nothing.
         is_light = found.log_masses < modes.log_masses.max() - NEGLIGIBLE
         counts &= ~is_light | (found.heights < modes.heights[modes.log_masses.argmax()] + 1)
-        counts &= np.isfinite(found.log_masses) & (np.abs(found.factors).max(axis=(1, 2)) < WIDEST)
+        counts &= np.isfinite(found.log_masses) & is_proper(found.factors)
         counts &= np.abs(found.inverses @ found.factors - np.eye(self.dim)).max(axis=(1, 2)) < 0.01
         # Draws narrower than the floats' spacing all round onto the peak, which fakes a mass.
         spacings = np.finfo(self.evaluate.density.space.dtype).eps * np.abs(found.centres)

@@ -47,7 +47,7 @@ def ascend(
     found, is_peak, has_strayed = _ascend_once(rng, evaluate, starts, guesses, *limits)
     implied = found.heights + _log_volumes(found.factors)
     is_misfit = is_peak & (implied > floor) & (has_strayed | (implied > found.log_masses + _MISFIT))
-    if len(rows := np.flatnonzero(is_misfit & (np.abs(found.factors).max(axis=(1, 2)) < WIDEST))):
+    if len(rows := np.flatnonzero(is_misfit & is_proper(found.factors))):
         misfits = found.centres[rows], found.factors[rows]
         again, better, _ = _ascend_once(rng, evaluate, *misfits, *limits)
         better &= again.log_masses > found.log_masses[rows]
@@ -102,7 +102,7 @@ def _ascend_once(
     # A climb can also stall on a slope, where the Gaussian's own mean would lie elsewhere.
     slopes = (evaluate(best[0])[1][:, None] @ best[1])[:, 0]
     is_peak &= is_walled | (np.abs(slopes).max(axis=1) < _STEEPEST)
-    is_walled &= (best[2] > floor) & (np.abs(best[1]).max(axis=(1, 2)) < WIDEST)
+    is_walled &= (best[2] > floor) & is_proper(best[1])
     summit_heights = best[3].copy()
     if len(rows := np.flatnonzero(is_walled & is_peak)):
         centres, factors, heights = _by_moments(rng, evaluate, best[0][rows], best[1][rows])
@@ -133,6 +133,11 @@ def bases_under(rng: np.random.Generator, evaluate: Evaluator, modes: Modes) -> 
     heights = (shells[np.arange(count), outer] - dim * np.log(_RADII[outer]) + dim / 2)[has_base]
     masses = _log_masses(evaluate, centres, heights, factors, _antithetic(rng, _MASS_DRAWS, dim))
     return Modes.of(centres, factors, masses, heights)
+
+
+def is_proper(factors: HostArray) -> HostArray:
+    """Whether each Gaussian has a width in every direction: none is flat, or NaN."""
+    return np.abs(factors).max(axis=(1, 2)) < WIDEST
 
 
 def _antithetic(rng: np.random.Generator, count: int, dim: int) -> HostArray:

@@ -10,6 +10,7 @@ from support import problem_of
 
 import blackjax_mfm as bm
 from benchmarks import hard
+from benchmarks.hard.quadrature import midpoints
 from blackjax_mfm.adaptation.extending import extend
 from blackjax_mfm.adaptation.job import Turn
 from blackjax_mfm.adaptation.opening import blank_with_base
@@ -128,7 +129,7 @@ def test_a_counted_run_reaches_the_valleys_end_and_mends_its_stalls(x64, seed):
 
 def exact_rosenbrock_draws(rng, count):
     """A Markov chain on a fine grid, given the mass that lies ahead of each coordinate."""
-    grid = np.linspace(-5, 5, 2001)[1:] - 0.0025
+    grid, _ = midpoints(-5, 5, 2000)
     link = np.exp(-100 * (grid - grid[:, None] ** 2) ** 2 - (1 - grid[:, None]) ** 2)
     ahead = [np.ones(len(grid))]
     for _ in range(9):
