@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from stored_kinds import KINDS
 from support import random_flow, random_marginal_field
 
 from blackjax_mfm import Flow, flows
@@ -71,3 +72,11 @@ def test_a_stored_flow_still_gives_the_same_density(name):
     flow, recorded = Flow.load(DATA / f"{name}.npz"), np.loadtxt(DATA / f"{name}_log_probs.txt")
     log_probs = jax.vmap(flow.log_prob)({"rate": recorded[:, 0], "x": recorded[:, 1]})
     np.testing.assert_allclose(log_probs, recorded[:, 2], atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_stored_flow_of_each_kind_still_gives_the_same_density(kind):
+    flow = Flow.load(DATA / f"{kind}_flow_v4.npz")
+    recorded = np.loadtxt(DATA / f"{kind}_flow_v4_log_probs.txt")
+    log_probs = jax.vmap(flow.log_prob)(recorded[:, :-1])
+    np.testing.assert_allclose(log_probs, recorded[:, -1], atol=1e-4, rtol=1e-5)

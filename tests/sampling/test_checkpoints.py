@@ -7,9 +7,11 @@ import sys
 import time
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
+import stored_kinds
 from stored_run import KEY, OPTIONS, START, logdensity_fn, oblique_logdensity_fn
 from support import assert_expectation
 
@@ -204,3 +206,38 @@ def test_a_stored_checkpoint_with_oblique_axes_still_opens(tmp_path):
     axes = result.parameters["flow"].whitening.axes
     np.testing.assert_array_equal(axes, stored["warmup.state.model.whitening.axes"])
     assert_expectation(result.samples[:, 50:].sum(axis=2), -np.euler_gamma)
+
+
+@pytest.mark.parametrize("phase", ["tempering", "training", "sampling", "finished"])
+def test_version_4_checkpoints_still_open(tmp_path, phase):
+    path = shutil.copy(HERE / "data" / f"{phase}_v4.npz", tmp_path)
+    stored = dict(np.load(path))
+    result = run(path, num_samples=60)
+    past = stored["history.temperature"]
+    np.testing.assert_array_equal(result.history.temperature[: len(past)], past)
+    if "survey.coordinates" in stored:
+        log_rates, draws = np.moveaxis(stored["survey.coordinates"], -1, 0)
+        kept = jax.tree.map(lambda x: x[:, : draws.shape[1]], result.samples)
+        np.testing.assert_array_equal(kept["x"], draws)
+        np.testing.assert_allclose(kept["rate"], np.exp(log_rates), rtol=1e-6)
+    assert_expectation(result.samples["x"] < 0, 0.7)
+
+
+def test_a_version_4_search_goes_on_within_its_budget(tmp_path):
+    path = shutil.copy(HERE / "data" / "search_v4.npz", tmp_path)
+    paid = np.load(path)["counts.evaluations"]
+    with pytest.warns(bm.MFMWarning, match="before any chain had moved"):
+        result = run(path, max_evaluations=6000)
+    assert paid < result.diagnostics["logdensity_evaluations"] <= 6000
+    assert_expectation(run(path).samples["x"] < 0, 0.7)
+
+
+@pytest.mark.parametrize("kind", sorted(stored_kinds.KINDS.keys() - {"steered"}))
+def test_a_version_4_checkpoint_of_each_kind_gives_back_its_draws_and_flow(tmp_path, kind):
+    path = shutil.copy(HERE / "data" / f"{kind}_finished_v4.npz", tmp_path)
+    recorded = np.loadtxt(HERE / "data" / f"{kind}_flow_v4_log_probs.txt")
+    result = stored_kinds.run(kind, path)
+    np.testing.assert_allclose(result.samples[:8, -1], recorded[:, :-1], rtol=1e-6)
+    flow = bm.Flow.load(HERE / "data" / f"{kind}_flow_v4.npz")
+    for part in ("space", "whitening", "fields"):
+        assert eqx.tree_equal(getattr(result.parameters["flow"], part), getattr(flow, part))
