@@ -1,7 +1,9 @@
 """The one file format: a NumPy `.npz` archive with a JSON header and no pickle."""
 
+import hashlib
 import json
 import os
+import threading
 import zipfile
 import zlib
 from pathlib import Path
@@ -10,7 +12,14 @@ from typing import Any
 import numpy as np
 
 FORMAT = "blackjax_mfm"
-VERSION = 4
+VERSION = 5
+
+
+def hidden_beside(path: Path, suffix: str) -> Path:
+    """A name of its own for each `path`, and a short one, since that may be as long as allowed."""
+    target = path.resolve()
+    digest = hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]
+    return target.with_name(f".{digest}.{suffix}")
 
 
 def write(
@@ -21,7 +30,7 @@ def write(
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {target.parent} does not exist")
     header = {"format": FORMAT, "version": VERSION, "kind": kind, "content": content}
-    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    partial = hidden_beside(target, f"{os.getpid()}.{threading.get_ident()}.partial")
     try:
         with partial.open("wb") as file:
             encoded = np.frombuffer(json.dumps(header).encode(), np.uint8)

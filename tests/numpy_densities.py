@@ -1,5 +1,6 @@
 """Densities for pool workers. This module imports no JAX, as a user's likelihood need not."""
 
+import os
 import sys
 
 import numpy as np
@@ -32,3 +33,19 @@ class Recorded:
         if len(self.points) > self.fails_after:
             raise ZeroDivisionError("no orbit")
         return self.fn(x)
+
+
+class DiesOnce:
+    """Ends the first process that is asked for a thousand points."""
+
+    points = 0  # in this process
+
+    def __init__(self, marker):
+        self.marker = marker
+
+    def __call__(self, x):
+        DiesOnce.points += len(x)
+        if DiesOnce.points > 1000 and not self.marker.exists():
+            self.marker.touch()
+            os._exit(9)
+        return two_modes(x)

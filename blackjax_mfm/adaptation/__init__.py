@@ -21,7 +21,7 @@ from blackjax_mfm.adaptation.ladders import (
 )
 from blackjax_mfm.adaptation.mending import STALL_PRICE, can_mend, mend
 from blackjax_mfm.adaptation.model import Model
-from blackjax_mfm.adaptation.moves import flow_moves, local_moves
+from blackjax_mfm.adaptation.moves import flow_moves, local_moves, neighbours
 from blackjax_mfm.adaptation.omissions import UNCOVERED, has_unlisted_modes, is_uncovered
 from blackjax_mfm.adaptation.opening import at_start, frozen_run
 from blackjax_mfm.adaptation.presets import resolve

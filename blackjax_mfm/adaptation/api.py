@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +18,7 @@ from blackjax_mfm.adaptation import algorithm, ladders
 from blackjax_mfm.adaptation.algorithm import advance, begin
 from blackjax_mfm.adaptation.host_flow import HostFlow
 from blackjax_mfm.adaptation.job import Job, Turn
+from blackjax_mfm.adaptation.moves import neighbours
 from blackjax_mfm.adaptation.presets import resolve
 from blackjax_mfm.adaptation.reviews import fit_final_solver, with_skipped_solver
 from blackjax_mfm.adaptation.state import AdaptationInfo, AdaptationState, Warmup
@@ -24,11 +26,13 @@ from blackjax_mfm.base import LogDensityFn, MFMWarning, Points, host_key, numpy_
 from blackjax_mfm.checks import check_key
 from blackjax_mfm.diagnostics import unfinished_tempering
 from blackjax_mfm.kernels import FlowState, init_state
-from blackjax_mfm.problem import Differentiable, as_floats
+from blackjax_mfm.problem import Differentiable, as_floats, check_infinities
 from blackjax_mfm.runtime import (
     Eager,
     Placement,
+    Staged,
     Traced,
+    is_traced,
     own_settings,
     sparing_blas,
     with_typed_key,
@@ -59,12 +63,14 @@ def adaptation(
             job = job.at(progress.state.space)
             while not progress.is_done:
                 progress = advance(progress, job)
-        for message in unfinished_tempering(float(progress.reached_temperature)):
+        positions = np.asarray(progress.state.chains.position)
+        beside = partial(neighbours, numpy_rng(progress.key, 15), progress.state.tuning, positions)
+        notes = check_infinities(job.evaluator(), beside)
+        for message in unfinished_tempering(float(progress.reached_temperature)) + notes:
             warnings.warn(message, MFMWarning, stacklevel=3)
         # Resampling leaves relatives side by side, so a subset is taken at random.
         rows = numpy_rng(progress.key, 3).permutation(job.ensemble_size)[: settings.num_chains]
-        positions = np.asarray(progress.state.chains.position)[rows]
-        state = Eager().run(_user_states, job.density, job.placement.batch_size, positions)
+        state = Eager().run(_user_states, job.density, job.placement.batch_size, positions[rows])
         results = AdaptationResults(jax.device_put(state), parameters_of(progress, job)())
         return results, jax.device_put(progress.history)
 
@@ -110,15 +116,22 @@ def adaptive_mfm(logdensity_fn: LogDensityFn, **options: Any) -> AdaptiveAlgorit
         hosts.append(job.host)
         return jax.device_put(state)
 
+    @eqx.filter_jit
+    def traced_step(rng_key: PRNGKeyArray, state: AdaptationState) -> AdaptationState:
+        bare = replace(state, densities=None)
+        return algorithm.step(bare, Turn(rng_key, job_of(state), Traced()))
+
     @with_typed_key
     @own_settings()
-    @eqx.filter_jit
     def step(
         rng_key: PRNGKeyArray, state: AdaptationState
     ) -> tuple[AdaptationState, AdaptationInfo]:
-        bare = replace(state, densities=None)
-        stepped = algorithm.step(bare, Turn(rng_key, job_of(state), Traced()))
-        stepped = jax.tree.map(lambda new, old: new.astype(old.dtype), stepped, bare)
+        if is_traced((rng_key, state)):
+            stepped = traced_step(rng_key, state)
+        else:
+            job, bare = job_of(state), jax.device_get(replace(state, densities=None))
+            runner = Staged(Eager(job.placement.mesh, is_small=False))
+            stepped = jax.device_put(algorithm.step(bare, Turn(rng_key, job, runner)))
         return replace(stepped, densities=state.densities), stepped.info
 
     @own_settings()

@@ -17,7 +17,7 @@ from blackjax_mfm.base import host_key, numpy_rng
 from blackjax_mfm.checks import check_count, check_key
 from blackjax_mfm.fitting import Draws, mixture_capacity, with_least_cuts
 from blackjax_mfm.flows import Flow
-from blackjax_mfm.problem import as_floats, check_points, space_of, unconstrain_all
+from blackjax_mfm.problem import as_floats, check_points, space_of, unconstrain_all, with_units
 from blackjax_mfm.runtime import Eager, Placement, own_settings
 
 _FEWEST_DRAWS = 64
@@ -48,6 +48,9 @@ def fit_flow(
     space = space_of(jax.tree.map(lambda leaf: leaf[0], draws), bounds, periodic)
     flat = space.flatten(draws, (count,))
     check_points(space, flat, lambda row: f"draw {row}")
+    if space.bounds is not None:
+        sds = flat.std(axis=0, dtype=float)
+        space = replace(space, bounds=with_units(space.bounds, lambda lengths: sds < lengths))
     if space.periodic_bounds:
         space = with_least_cuts(space, unconstrain_all(space, flat))
     points = Draws(unconstrain_all(space, flat), np.arange(count) * _BLOCKS // count)

@@ -46,6 +46,7 @@ class Job(Problem):
     ) -> "Job":
         if num_steps is not None:
             check_count("num_steps", num_steps)
+        fits_units = space is None  # that of a flow or a checkpoint has its coordinates already
         space = jax.device_get(space) or space_of(position, options.bounds, options.periodic)
         if (size := options.num_chains * space.dim) > _MAX_ENSEMBLE_VALUES:
             raise ValueError(
@@ -56,6 +57,7 @@ class Job(Problem):
             logdensity_fn,
             space,
             starts_of(space, position, options.initial_positions),
+            fits_units=fits_units,
             # Adaptation needs a crowd even when few chains are asked for.
             ensemble_size=max(options.num_chains, options.recipe.minimum_chains),
             base=options.base,

@@ -39,6 +39,7 @@ _STAGE_STEPS = 8, 16  # local steps at each temperature; MALA slows as the cube 
 PLAIN_STEPS = 2  # these also reach where the fitted law does not
 _FLOW_ACCEPTANCE = 0.25  # below this, the flow move shortens its step
 _FLOW_STEP_SIZES = 0.01, 1
+_NEIGHBOURS = 4096  # enough to show a cut in the density that takes a thousandth of the mass
 _GAIN = 4  # a step size changes by this to the power of the surplus in acceptance
 
 
@@ -117,6 +118,15 @@ def _plain_moves(state: State, turn: Turn) -> tuple[MALAState, LocalInfo]:
         return _run(_local_moves, state, turn, job.options.local_kernel)
     evaluate, circles = partial(evaluate_tempered, state, turn), job.space.periodic_bounds
     return langevin_steps(numpy_rng(turn.key, 4), evaluate, state.chains, state.tuning, circles)
+
+
+def neighbours(rng: np.random.Generator, tuning: Tuning, draws: HostArray) -> HostArray:
+    """Points a local step away from some of `draws`."""
+    points = rng.choice(draws.reshape(-1, draws.shape[-1]), _NEIGHBOURS)
+    steps = np.sqrt(2 * tuning.step_size) * rng.normal(size=points.shape)
+    if tuning.preconditioner is not None:
+        steps = steps @ np.asarray(tuning.preconditioner[0]).T
+    return points + steps
 
 
 def steps_on_host(job: Job) -> bool:

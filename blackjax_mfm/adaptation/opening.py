@@ -38,7 +38,7 @@ from blackjax_mfm.fitting import (
 )
 from blackjax_mfm.flows import SumOfFields
 from blackjax_mfm.kernels import Preconditioner
-from blackjax_mfm.problem import Evaluator
+from blackjax_mfm.problem import Evaluator, check_infinities
 
 _LOCAL_STEPS = 5
 _TAIL_WEIGHT = 0.03  # of flow proposals, which start from a Cauchy to cover heavy tails
@@ -46,7 +46,8 @@ _FEWEST_ENSEMBLES = 8  # in a buffer
 _SKIPPED_STEPS = FIRST_REFIT + 3 * ROUND - 1  # the next step makes a fit, on many ensembles
 _MOST_VALUES = 2**21  # in the draws of a product
 _VAGUEST = 25  # a prior's excess of log volume, over the root of the dimension: about 100 stages
-_CUTTING_WAVES, _CUTTING_DRAWS, _CUTTING_SEEDS = 2, 2048, 16
+_CUTTING_WAVES, _CUTTING_SEEDS = 2, 16
+_MODE_DRAWS = 2048  # from the Gaussians at the modes, which stand in for the mass
 _PULLS = -0.9, *[-0.6] * 20, 0.0  # negative, since the far side of a wall is the likelier inside
 
 
@@ -69,6 +70,7 @@ def from_exploration(key: Key, job: Job) -> State:
     job = _with_cuts(rng, job) if job.space.periodic_bounds else job
     search = Search(rng, evaluate := job.evaluator(), job.starts, job.draw_prior)
     modes, product = search.glance(), Product()
+    check_infinities(evaluate, partial(_draws_of, modes.main(), numpy_rng(key, 2)))
     may_turn = job.options.whitening == "auto" and job.space.dim > 1
     ensembles = np.clip(min(FIT_POINTS, _MOST_VALUES // job.space.dim) // size, 1, _SKIPPED_STEPS)
     wanted = int(ensembles) * size * (job.space.dim > 1 and not job.chosen_base)
@@ -111,11 +113,15 @@ def _with_cuts(rng: np.random.Generator, job: Job) -> Job:
     search = Search(rng, evaluate := job.evaluator(), job.starts, job.draw_prior)
     for _ in range(_CUTTING_WAVES):
         modes = search.glance().main()
-    draws = modes.draw(rng, rng.choice(modes.size, _CUTTING_DRAWS, p=modes.shares))
+    draws = _draws_of(modes, rng)
     # Circles that can be swapped must be cut alike, or the swap would no longer show.
     sources = [swap.source for swap in swaps(rng, evaluate, modes)]
     found = np.concatenate([job.starts, modes.centres[:_CUTTING_SEEDS]])
     return replace(job, starts=found).at(with_least_cuts(job.space, draws, sources))
+
+
+def _draws_of(modes: Modes, rng: np.random.Generator) -> HostArray:
+    return modes.draw(rng, rng.choice(modes.size, _MODE_DRAWS, p=modes.shares))
 
 
 def _with_base(

@@ -12,6 +12,7 @@ from blackjax_mfm.base import MFMWarning
 from blackjax_mfm.checks import check_key, require
 from blackjax_mfm.interop import circles
 from blackjax_mfm.interop.pointwise import Pointwise
+from blackjax_mfm.interop.saturation import saturation_warnings
 from blackjax_mfm.interop.translation import Translation
 from blackjax_mfm.problem import ModelPrior
 from blackjax_mfm.sampling import Result, sample
@@ -77,13 +78,16 @@ def _run(key: PRNGKeyArray, model: Translation, log_likelihood: bool, **options:
     keys = jax.random.split(jax.random.fold_in(key, 1), jax.tree.leaves(positions)[0].shape[:2])
     # A chain at a time, since a deterministic can be as large as the data.
     values = jax.lax.map(lambda chain: jax.vmap(model.postprocess)(*chain), (keys, positions))
+    rounded = saturation_warnings({name: values[name] for name in model.free}, positions)
+    for message in rounded:
+        warnings.warn(message, MFMWarning, stacklevel=3)
     pointwise = Pointwise(model.log_likelihood, positions, values)
     if log_likelihood:
         pointwise()
     return dataclasses.replace(
         result,
         samples=values,
-        warnings=model.notes + result.warnings,
+        warnings=model.notes + rounded + result.warnings,
         _periods=circles.restated(result._periods, model),
         _labels=model.labels,
         _observed=model.observed,

@@ -1,5 +1,6 @@
 """Tempered transitions (Neal 1996) from the target down towards a flow, and back."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -58,6 +59,10 @@ def walk(
     """
     walker, size = walker_for(flow, ladder.heavy_tails), ladder.num_temperatures
 
+    # Reduced precision, the default on GPUs, would blur the flow's density. The target's is left
+    # as it is in every other move.
+    precise = functools.partial(jax.default_matmul_precision, "highest")
+
     def log_weight_at(place: Any) -> Scalar:
         value = logdensity_fn(place.coordinates)
         log_weight = jnp.where(jnp.isfinite(value), value, -jnp.inf) - place.log_prob
@@ -71,7 +76,8 @@ def walk(
         # The weight counts for less lower down, so that longer steps are accepted.
         share = jnp.minimum(ladder.redraw_share / temperature, 1)
         proposal_key, accept_key = jax.random.split(jax.random.fold_in(key, 1 + index))
-        proposal = walker.propose(proposal_key, place, share)
+        with precise():
+            proposal = walker.propose(proposal_key, place, share)
         proposed = log_weight_at(proposal)
         log_ratio = _times(temperature, proposed - log_weight)
         failed = jnp.isnan(proposal.log_prob)
@@ -80,13 +86,12 @@ def walk(
         place, log_weight = choose_rows(accepted, (proposal, proposed), (place, log_weight))
         return place, log_weight, temperature, total, rates + rate, failures + failed
 
-    # Reduced precision, the default on GPUs, would blur the flow's density.
-    with jax.default_matmul_precision("highest"):
+    with precise():
         place, zero = walker.enter(jax.random.fold_in(key, 0), coordinates), 0 * coordinates[0]
-        first, last = jnp.where(legs[0], 0, size), jnp.where(legs[1], 2 * size, size)
-        start = jnp.where(legs[0], 1, ladder.lowest_temperature).astype(zero.dtype)
-        carry = place, log_weight_at(place), start, zero, zero, jnp.isnan(place.log_prob) + 0
-        carry = jax.lax.fori_loop(first, last, step, carry)
+    first, last = jnp.where(legs[0], 0, size), jnp.where(legs[1], 2 * size, size)
+    start = jnp.where(legs[0], 1, ladder.lowest_temperature).astype(zero.dtype)
+    carry = place, log_weight_at(place), start, zero, zero, jnp.isnan(place.log_prob) + 0
+    carry = jax.lax.fori_loop(first, last, step, carry)
     place, log_weight, previous, total, rates, failures = carry
     total += _times(jnp.where(legs[1], 1 - previous, 0).astype(total.dtype), log_weight)
     return Passage(place.coordinates, total, rates / jnp.maximum(last - first, 1), failures)

@@ -6,11 +6,14 @@ from blackjax_mfm.problem.density import FlatDensity
 from blackjax_mfm.problem.evaluator import Evaluated, Evaluator, evaluate_batch, with_guards
 from blackjax_mfm.problem.gradients import Gradient
 from blackjax_mfm.problem.guard import Differentiable, differentiable, guarded
+from blackjax_mfm.problem.infinities import check_infinities
 from blackjax_mfm.problem.journal import Journal
 from blackjax_mfm.problem.meter import Meter, OutOfBudget, counted, now
+from blackjax_mfm.problem.origins import with_units
 from blackjax_mfm.problem.positions import (
     check_points,
     constrain_all,
+    floats_from_bounds,
     space_of,
     starts_of,
     unconstrain_all,

@@ -14,8 +14,10 @@ from jaxtyping import PyTree
 from blackjax_mfm.base import HostArray, LogDensityFn, Scalar, Vector
 from blackjax_mfm.problem.difference_steps import DifferenceSteps
 from blackjax_mfm.problem.meter import Meter
+from blackjax_mfm.problem.pools import Pool
 from blackjax_mfm.problem.python_calls import PythonFunction
 from blackjax_mfm.problem.space import Space
+from blackjax_mfm.runtime import users_numerics
 
 _REMEMBERED, _REMEMBERED_VALUES = 2**18, 2**23  # points, and their coordinates: about 100 MB
 
@@ -34,7 +36,7 @@ def from_numpy(
         raise TypeError(f"vectorized must be True or False, got {vectorized!r}")
     if pool is not None and not callable(getattr(pool, "map", None)):
         raise TypeError(f"pool must have a map method, as multiprocessing.Pool does; got {pool!r}")
-    function = PythonFunction(fn, vectorized, pool)
+    function = PythonFunction(fn, vectorized, None if pool is None else Pool(pool))
 
     def logdensity_fn(position: PyTree) -> Scalar:
         space = Space.of(position)
@@ -91,7 +93,7 @@ class Answers:
         meter, space, words = self.meter, question.space, np.ascontiguousarray(words)
         rows = words.view(space.dtype).reshape(-1, space.dim).astype(float)
         answer = np.full((len(rows), 1 + question.wants_gradient * space.dim), np.nan)
-        with self.lock:
+        with self.lock, users_numerics():
             try:
                 if meter.failure is None:
                     answer[:, 0] = self._values(question, rows)[0]

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from blackjax_mfm.base import HostArray, HostModule, Scalar, Vector, namespace
 
@@ -17,83 +17,108 @@ _TURN = 2 * math.pi  # the length on the line of a circle's straight part, were 
 class Bounds(HostModule):
     """Logistic between two finite bounds, exponential beyond one, the identity with none.
 
-    A periodic coordinate is a circle, opened at its cut and laid along the line.
+    Coordinate 0 is the origin, around which floats are densest; `origins` chooses it. A periodic
+    coordinate is a circle, opened at its cut and laid along the line.
     """
 
     lower: Vector
     upper: Vector
     is_periodic: Any = None  # a mask, if any coordinate is
     cuts: Vector | None = None  # as shares of the period, from the lower bound
+    insets: Float[Any, "2 dim"] | None = None  # of the origin, from the lower and upper bounds
+    units: Vector | None = None  # coordinates to a logit, or to a log
 
     @jax.jit
     def constrain(self, coordinates: Vector) -> tuple[Vector, Scalar]:
-        has_lower, has_upper, lower, upper, width = self._finite_parts()
+        has_lower, has_upper, lower, _, half = self._finite_parts()
         both, one = has_lower & has_upper, has_lower ^ has_upper
-        # Measuring from the nearer bound keeps precision at both ends.
-        negative = coordinates < 0
-        inset = width * jax.nn.sigmoid(jnp.where(negative, coordinates, -coordinates))
-        between = jnp.where(negative, lower + inset, upper - inset)
-        distance = jnp.exp(jnp.where(one, coordinates, 0.0))
-        beyond = jnp.where(has_lower, lower + distance, upper - distance)
-        flat = jnp.where(both, between, jnp.where(one, beyond, coordinates))
+        logits = self._logits(coordinates)
+        flat = jnp.where(both | one, self._inside(coordinates), coordinates)
         if self.is_periodic is not None:
             around = (_fraction_of_turn(coordinates) + self.cuts) % 1
-            flat = jnp.where(self.is_periodic, lower + width * around, flat)
-        log_slope = jnp.log(width) + self.log_uniform(coordinates)
-        log_det = jnp.sum(jnp.where(both, log_slope, jnp.where(one, coordinates, 0.0)))
+            flat = jnp.where(self.is_periodic, lower + 2 * half * around, flat)
+        log_slope = jnp.log(half) + math.log(2) + self.log_uniform(coordinates)
+        log_slope = jnp.where(both, log_slope, one * (logits - jnp.log(self._units)))
         # Rounding must not put a draw on a bound, where the density may be infinite.
-        tiny = jnp.finfo(flat.dtype).tiny
-        ends = jax.lax.stop_gradient((self.lower, self.upper))
-        least = jnp.maximum(jnp.nextafter(*ends), ends[0] + tiny)
-        most = jnp.minimum(jnp.nextafter(*ends[::-1]), ends[1] - tiny)
-        return jnp.clip(flat, least, most), log_det
+        return jnp.clip(flat, *jax.lax.stop_gradient(self).extremes), log_slope.sum()
 
     @jax.jit
     def unconstrain(self, flat: Vector) -> tuple[Vector, Scalar]:
-        has_lower, has_upper, lower, upper, width = self._finite_parts()
+        has_lower, has_upper, lower, upper, half = self._finite_parts()
+        (below, above), units = self.origin_insets, self._units
         if self.is_periodic is not None:
             # The middle of the interval stands in for these, and is corrected below.
-            on_line = _on_line((flat - lower) / width - self.cuts)
-            flat = jnp.where(self.is_periodic, lower + width / 2, flat)
+            on_line = _on_line((flat - lower) / half / 2 - self.cuts)
+            flat = jnp.where(self.is_periodic, lower + half, flat)
         log_above = jnp.log(jnp.where(has_lower, flat - lower, 1.0))
         log_below = jnp.log(jnp.where(has_upper, upper - flat, 1.0))
-        bounded = jnp.where(has_lower, log_above - log_below, log_below)
-        log_slopes = jnp.log(width) - log_above - log_below
+        log_width = (has_lower & has_upper) * (jnp.log(half) + math.log(2))
+        log_slopes = log_width - log_above - log_below + jnp.log(units)
+        rises, falls = log_above - jnp.log(below), log_below - jnp.log(above)
+
+        nearest = jnp.minimum(-self.lower, self.upper)
+        is_central = self._is_origin_zero & (jnp.abs(flat) < nearest / 2)
+        near = jnp.where(is_central, flat, 0)
+        rises = jnp.where(is_central, _log1p(has_lower * near, below, units), units * rises)
+        falls = jnp.where(is_central, _log1p(has_upper * -near, above, units), units * falls)
+        bounded = jnp.where(has_lower, rises - falls, falls)
         if self.is_periodic is not None:
             bounded = jnp.where(self.is_periodic, on_line, bounded)
-            on_circle = -jnp.log(width) - _log_turning(on_line)
-            log_slopes = jnp.where(self.is_periodic, on_circle, log_slopes)
+            log_slopes = jnp.where(self.is_periodic, -log_width - _log_turning(on_line), log_slopes)
         return jnp.where(has_lower | has_upper, bounded, flat), log_slopes.sum()
 
     @property
     def is_boxed(self) -> HostArray:
         return np.isfinite(self.lower) & np.isfinite(self.upper)
 
+    @property
+    def is_circle(self) -> HostArray:
+        return np.asarray(False if self.is_periodic is None else self.is_periodic)
+
+    @property
+    def extremes(self) -> tuple[Vector, Vector]:
+        """The least and greatest floats inside, but for subnormal ones, which XLA takes for 0."""
+        xp, tiny = namespace(self.lower), np.finfo(self.lower.dtype).tiny
+        least = xp.maximum(xp.nextafter(self.lower, self.upper), self.lower + tiny)
+        return least, xp.minimum(xp.nextafter(self.upper, self.lower), self.upper - tiny)
+
+    @property
+    def resolution(self) -> Float[np.ndarray, "2 dim"]:
+        """The least distance from each bound that `constrain` can give; NaN if there is none."""
+        ends, tiny = np.array([self.lower, self.upper], float), np.finfo(self.lower.dtype).tiny
+        is_end = np.isfinite(ends) & ~self.is_circle
+        gaps = np.abs(np.array(self.extremes, float) - np.where(is_end, ends, np.nan))
+        return np.maximum(gaps, tiny * np.asarray(self.origin_insets, float))
+
+    @property
+    def origin_insets(self) -> Float[Any, "2 dim"]:
+        """By default the origin is the middle, or 1 from a lone bound. Open sides have 1."""
+        half = self._finite_parts()[-1]
+        return namespace(half).stack([half, half]) if self.insets is None else self.insets
+
     def log_uniform(self, coordinates: Vector) -> Vector:
         """The log density of each coordinate, if it is uniform between two bounds."""
-        xp = namespace(coordinates)
-        logistic = -xp.logaddexp(coordinates, 0) - xp.logaddexp(-coordinates, 0)
+        xp, logits = namespace(coordinates, self.lower), self._logits(coordinates)
+        logistic = -xp.logaddexp(logits, 0) - xp.logaddexp(-logits, 0) - xp.log(self._units)
         if self.is_periodic is None:
             return logistic
         return xp.where(self.is_periodic, _log_turning(coordinates), logistic)
 
     def uniform_score(self, coordinates: Vector) -> Vector:
         """The slopes of `log_uniform`."""
-        xp, steep = namespace(coordinates), _SHARPNESS * coordinates / _TURN
-        logistic = -xp.tanh(coordinates / 2)
+        xp, steep = namespace(coordinates, self.lower), _SHARPNESS * coordinates / _TURN
+        logistic = -xp.tanh(self._logits(coordinates) / 2) / self._units
         if self.is_periodic is None:
             return logistic
         tails = xp.tanh(steep / 2 + _SHARPNESS / 4) + xp.tanh(steep / 2 - _SHARPNESS / 4)
         return xp.where(self.is_periodic, -tails * _SHARPNESS / (2 * _TURN), logistic)
 
     def unsqueezed(self, coordinates: HostArray) -> tuple[HostArray, HostArray]:
-        """With each interval's logit undone, onto -1 to 1; and each coordinate's log slope."""
-        is_squeezed = self.is_boxed & (self.is_periodic is None or ~np.asarray(self.is_periodic))
-        sizes = np.abs(coordinates)
-        log_slopes = np.log(2) - sizes - 2 * np.log1p(np.exp(-sizes))
-        return np.where(
-            is_squeezed, np.tanh(coordinates / 2), coordinates
-        ), is_squeezed * log_slopes
+        """With each interval's logit undone, but for a shift and scale; and each log slope."""
+        logits, is_squeezed = self._logits(coordinates), self.is_boxed & ~self.is_circle
+        log_slopes = np.log(2) - np.abs(logits) - 2 * np.log1p(np.exp(-np.abs(logits)))
+        flat = np.where(is_squeezed, self._units * np.tanh(logits / 2), coordinates)
+        return flat, is_squeezed * log_slopes
 
     def unscaled(self, coordinates: HostArray) -> tuple[HostArray, HostArray]:
         """`constrain` for many points on the host, but for a shift and scale of each coordinate.
@@ -101,13 +126,14 @@ class Bounds(HostModule):
         Circles stay on the line, which is straight where their mass is.
         """
         is_halved = np.isfinite(self.lower) ^ np.isfinite(self.upper)
-        flat = np.where(is_halved, np.exp(is_halved * coordinates), self.unsqueezed(coordinates)[0])
-        log_slopes = np.where(self.is_boxed, self.log_uniform(coordinates), is_halved * coordinates)
-        return flat, log_slopes.sum(axis=-1)
+        logs = is_halved * coordinates / self._units
+        flat = np.where(is_halved, self._units * np.exp(logs), self.unsqueezed(coordinates)[0])
+        return flat, np.where(self.is_boxed, self.log_uniform(coordinates), logs).sum(axis=-1)
 
     def of_fractions(self, fractions: HostArray) -> HostArray:
         """The coordinates at these shares of each interval, or of a turn from the cut; else NaN."""
-        coordinates = np.log(fractions) - np.log1p(-fractions)
+        logits = np.log(fractions) - np.log1p(-fractions)
+        coordinates = (logits - self._logits(0.0)) * self._units
         if self.is_periodic is not None:
             coordinates = np.where(self.is_periodic, _on_line(fractions), coordinates)
         return np.where(self.is_boxed, coordinates, np.nan)
@@ -127,11 +153,64 @@ class Bounds(HostModule):
         on_end &= True if self.is_periodic is None else ~self.is_periodic
         return jnp.any((flat < self.lower) | (flat > self.upper) | on_end)
 
-    def _finite_parts(self) -> tuple[Array, Array, Vector, Vector, Vector]:
-        has_lower, has_upper = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
-        lower, upper = jnp.where(has_lower, self.lower, 0), jnp.where(has_upper, self.upper, 0)
-        width = jnp.where(has_lower & has_upper, upper - lower, 1)
-        return has_lower, has_upper, lower, upper, width
+    @property
+    def _units(self) -> Vector:
+        return namespace(self.lower).ones_like(self.lower) if self.units is None else self.units
+
+    @property
+    def _is_origin_zero(self) -> Bool[Array, " dim"]:
+        sides = jnp.stack([-self.lower, self.upper])
+        return (jnp.isinf(sides) | (sides == self.origin_insets)).all(axis=0)
+
+    def _logits(self, coordinates: Any) -> Any:
+        """Or, beyond a lone bound, the logs of the distances from it."""
+        if self.insets is None:
+            return coordinates
+        xp = namespace(self.lower)
+        below, above = xp.log(self.insets)
+        return coordinates / self._units + xp.where(xp.isfinite(self.lower), below - above, above)
+
+    def _inside(self, coordinates: Vector) -> Vector:
+        """Each is measured from the nearer bound, or from an origin at zero, for precision."""
+        has_lower, has_upper, lower, upper, half = self._finite_parts()
+        (below, above), units, both = self.origin_insets, self._units, has_lower & has_upper
+        logs = (has_lower | has_upper) * coordinates / units
+        # Beyond one bound the distance grows by `exp(logs)`. A second one divides it, and both
+        # parts of that ratio are scaled so that neither overflows.
+        is_past = both & (logs > 0)
+        growth = jnp.exp(jnp.where(is_past, 0, logs))
+        decay = jnp.exp(jnp.where(is_past, -logs, 0))
+        shares = below / 2 / half, jnp.where(both, above / 2 / half, 1)
+        divisor = jnp.where(both, shares[0] * growth + shares[1] * decay, 1)
+
+        from_lower = has_lower & (~has_upper | (self._logits(coordinates) < 0))
+        start = jnp.where(from_lower, lower, upper)
+        way = jnp.where(from_lower, below * growth, -above * jnp.where(both, decay, growth))
+        is_central = self._is_origin_zero & (jnp.abs(logs) < 1)
+        slope = jnp.where(has_lower, below * shares[1], -above) / units
+        from_zero = slope * decay * _expm1(jnp.where(is_central, coordinates, 0), units)
+        return jnp.where(is_central, 0, start) + jnp.where(is_central, from_zero, way) / divisor
+
+    def _finite_parts(self) -> tuple[Any, Any, Vector, Vector, Vector]:
+        """The last is half the width, which cannot overflow."""
+        xp = namespace(self.lower)
+        has_lower, has_upper = xp.isfinite(self.lower), xp.isfinite(self.upper)
+        lower, upper = xp.where(has_lower, self.lower, 0), xp.where(has_upper, self.upper, 0)
+        half = xp.where(has_lower & has_upper, upper / 2 - lower / 2, 1)
+        return has_lower, has_upper, lower, upper, half
+
+
+def _expm1(x: Array, units: Array) -> Array:
+    """`units * expm1(x / units)`, even if that ratio underflows."""
+    ratio = x / units
+    return jnp.where(jnp.abs(ratio) < np.finfo(ratio.dtype).eps, x, units * jnp.expm1(ratio))
+
+
+def _log1p(x: Array, inset: Array, units: Array) -> Array:
+    """`units * log1p(x / inset)`, even if that ratio underflows."""
+    ratio = x / inset
+    is_tiny = jnp.abs(ratio) < np.finfo(ratio.dtype).eps
+    return jnp.where(is_tiny, x * (units / inset), units * jnp.log1p(ratio))
 
 
 def _fraction_of_turn(line: Any) -> Any:

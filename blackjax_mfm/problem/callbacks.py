@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from blackjax_mfm.base import Scalar
+from blackjax_mfm.base import HostArray, Scalar
 from blackjax_mfm.problem.black_box import Answers
 from blackjax_mfm.problem.journal import Journal
 from blackjax_mfm.problem.meter import Meter
+from blackjax_mfm.runtime import users_numerics
 
 _HOSTS: "weakref.WeakValueDictionary[int, Host]" = weakref.WeakValueDictionary()
 _HANDLES = itertools.count()
@@ -30,6 +31,7 @@ class Host:
         self.meter = meter or Meter()
         self.answers = Answers(self.meter)
         self.num_raised = 0
+        self.infinite_points: list[HostArray] = []  # some flat positions whose value was +inf
         self.journal: Journal | None = None
         self._pin = self if is_pinned else None
         _HOSTS[int(self.handle)] = self
@@ -90,6 +92,7 @@ class _Dispatch:
     results: tuple[tuple[tuple[int, ...], Any], ...]
     pin: Host | None = field(repr=False)
 
+    @users_numerics()
     def __call__(self, handle: Any, *args: Any) -> list[Any]:
         function, arrays = _host_of(handle).functions[self.index], list(map(np.asarray, args))
         leads = [x.shape[: x.ndim - rank] for x, rank in zip(arrays, self.ranks, strict=True)]

@@ -25,10 +25,13 @@ _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 
 
 class Code:
-    """Equal only to code that computes the same, so that compiled programs can be shared."""
+    """Equal only to code that computes the same, so that compiled programs can be shared.
 
-    def __init__(self, jaxpr: Any, may_raise: bool) -> None:
-        self.jaxpr, self.may_raise = jaxpr, may_raise
+    The first `num_data` inputs of `jaxpr` are the arrays that the function closed over.
+    """
+
+    def __init__(self, jaxpr: Any, num_data: int, may_raise: bool) -> None:
+        self.jaxpr, self.num_data, self.may_raise = jaxpr, num_data, may_raise
         self.tokens = tuple(_tokens(jaxpr))
         self.hash = hash(self.tokens)
 
@@ -40,7 +43,7 @@ class Code:
 
     @functools.cached_property
     def largest_array(self) -> int:
-        return _largest_intermediate(self.jaxpr, top=True)
+        return _largest_intermediate(self.jaxpr, set(self.jaxpr.jaxpr.invars[self.num_data :]))
 
     @functools.cached_property
     def work(self) -> float:
@@ -52,6 +55,10 @@ class Code:
         """Whether it calls a function from `from_numpy`."""
         return any(isinstance(getattr(x, "callback_func", None), Relay) for x in self.tokens)
 
+    @functools.cached_property
+    def has_refs(self) -> bool:
+        return uses(self.jaxpr, "new_ref", "empty_ref")
+
     @property
     def is_costly(self) -> bool:
         return self.is_black_box or self.work > _COSTLY_WORK
@@ -59,7 +66,7 @@ class Code:
     @functools.cached_property
     def is_cheap(self) -> bool:
         """Loops and large constants can hide any amount of work."""
-        data = sum(variable.aval.size for variable in self.jaxpr.constvars)
+        data = sum(aval.size for aval in self.jaxpr.in_avals[: self.num_data])
         is_small = self.largest_array <= _CHEAP_ELEMENTS and data <= _CHEAP_DATA
         return is_small and not uses(self.jaxpr, "while", "scan")
 
@@ -83,12 +90,15 @@ class Program(eqx.Module):
             may_raise = replay.may_raise
             return [host.zero_if(handle, raised, value) if may_raise else value, *rest]
 
-        inputs = (np.zeros(aval.shape, aval.dtype) for aval in closed.in_avals)
-        plain = jax.make_jaxpr(replayed)(host.handle, *inputs)
-        return cls(list(plain.consts), host.handle, Code(plain.jaxpr, may_raise))
+        inputs = host.handle, *(np.zeros(aval.shape, aval.dtype) for aval in closed.in_avals)
+        plain = jax.make_jaxpr(replayed)(*inputs)
+        data = list(plain.consts)
+        # A jaxpr may hold its constants, so it is traced once more with those as arguments.
+        bare = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, plain.jaxpr))(data, *inputs)
+        return cls(data, host.handle, Code(bare, len(data), may_raise))
 
     def __call__(self, *args: Any) -> list[Any]:
-        return core.jaxpr_as_fun(core.ClosedJaxpr(self.code.jaxpr, self.data))(self.handle, *args)
+        return core.jaxpr_as_fun(self.code.jaxpr)(*self.data, self.handle, *args)
 
 
 class Placer:
@@ -120,20 +130,10 @@ def on_device(array: Any) -> Any:
 def _tokens(node: Any) -> Iterator[Any]:
     """All that decides the result. A printed jaxpr leaves out constants, and objects' contents."""
     if isinstance(node, core.ClosedJaxpr):
-        yield from _tokens((node.jaxpr, *node.consts))
+        yield from _tokens(node.consts)
+        yield from _jaxpr_tokens(node.jaxpr)
     elif isinstance(node, core.Jaxpr):
-        numbers: dict[Any, int] = {}
-
-        def named(atom: Any) -> Any:
-            if isinstance(atom, core.Literal):
-                return atom.aval, np.asarray(atom.val).tobytes()
-            return atom.aval, numbers.setdefault(atom, len(numbers))
-
-        yield len(node.constvars), *map(named, [*node.constvars, *node.invars])
-        for equation in node.eqns:
-            yield equation.primitive, *map(named, [*equation.invars, *equation.outvars])
-            yield from _tokens([item for item in equation.params.items() if item[0] not in _RULES])
-        yield tuple(map(named, node.outvars))
+        yield from _jaxpr_tokens(node)
     elif isinstance(node, tuple | list):
         yield len(node)
         for item in node:
@@ -147,13 +147,29 @@ def _tokens(node: Any) -> Iterator[Any]:
         yield node if isinstance(node, Hashable) else object()
 
 
-def _largest_intermediate(jaxpr: Any, top: bool = False) -> int:
-    """At the top level, work on the data alone is shared by a batch and does not count."""
-    varying, largest = set(jaxpr.invars), 1
+def _jaxpr_tokens(jaxpr: Any) -> Iterator[Any]:
+    numbers: dict[Any, int] = {}
+
+    def named(atom: Any) -> Any:
+        if isinstance(atom, core.Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    yield len(jaxpr.constvars), *map(named, [*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:
-        if top and not any(isinstance(v, core.Var) and v in varying for v in equation.invars):
-            continue
-        varying.update(equation.outvars)
+        yield equation.primitive, equation.ctx, *map(named, [*equation.invars, *equation.outvars])
+        yield from _tokens([item for item in equation.params.items() if item[0] not in _RULES])
+    yield tuple(map(named, jaxpr.outvars))
+
+
+def _largest_intermediate(jaxpr: Any, varying: set[Any] | None = None) -> int:
+    """Work that depends on no `varying` input is shared by a batch, and does not count."""
+    largest = 1
+    for equation in jaxpr.eqns:
+        if varying is not None:
+            if not any(isinstance(v, core.Var) and v in varying for v in equation.invars):
+                continue
+            varying.update(equation.outvars)
         inner = map(_largest_intermediate, core.jaxprs_in_params(equation.params))
         largest = max(largest, *inner, *(getattr(v.aval, "size", 1) for v in equation.outvars), 1)
     return largest

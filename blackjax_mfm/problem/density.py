@@ -17,7 +17,7 @@ from blackjax_mfm.problem.callbacks import Host
 from blackjax_mfm.problem.code import Placer, Program, on_device
 from blackjax_mfm.problem.gradients import Gradient, finite_differences, traced_gradient
 from blackjax_mfm.problem.space import Space
-from blackjax_mfm.runtime import users_mesh
+from blackjax_mfm.runtime import users_settings
 
 _BATCH_ELEMENTS = 2**21  # a batch's largest intermediate array; this much stays in cache
 _SMALLEST_BATCH = 4
@@ -44,7 +44,7 @@ class FlatDensity(eqx.Module):
     ) -> "FlatDensity":
         point, place, mode = np.zeros(space.dim, space.dtype), Placer(on_device), str(gradient)
         jaxprs: list[Any] = [None] * 3
-        with users_mesh():
+        with users_settings():
             jaxprs[0] = _traced(logdensity_fn, space, name)
             if gradient != "finite":
                 value = core.jaxpr_as_fun(jaxprs[0])
@@ -124,33 +124,39 @@ def _value(density: FlatDensity, flat: Vector) -> Scalar:
     return density.value(flat)[0]
 
 
-def _with_rule(function: Callable[..., Scalar], with_gradient: Callable[..., Any]) -> Any:
-    def rule(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
-        value, gradient = with_gradient(*primals)
-        return value, jnp.sum(gradient * tangents[1])
+def _with_rule(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of a density and a point, whose derivative is `rule(density, point, tangent)`."""
 
-    ruled = jax.custom_jvp(function)
-    ruled.defjvp(rule)
+    enclosing, passing = jax.custom_jvp(function), jax.custom_jvp(lambda _, x, result: result)
+    enclosing.defjvp(lambda primals, tangents: rule(*primals, tangents[1]))
+    # Not the rule's value: differentiating, JAX 0.10 drops writes to a reference made in a loop.
+    passing.defjvp(lambda primals, tangents: (primals[2], rule(*primals[:2], tangents[1])[1]))
+
+    def ruled(density: FlatDensity, x: Vector) -> Any:
+        if density.value.code.has_refs:  # which JAX cannot compile inside a custom derivative
+            return passing(density, x, function(density, jax.lax.stop_gradient(x)))
+        return enclosing(density, x)
+
     return ruled
 
 
-@jax.custom_jvp
-def _value_and_gradient(density: Any, flat: Vector) -> list[Any]:
-    return density.with_gradient(flat)
-
-
-@_value_and_gradient.defjvp
-def _second_derivative(primals: tuple, tangents: tuple) -> tuple[list[Any], list[Any]]:
-    density, flat = primals
+def _second_derivative(density: Any, flat: Vector, tangent: Vector) -> tuple[list[Any], list[Any]]:
     if density.with_curvature is None:
-        return jax.jvp(density.with_gradient, (flat,), tangents[1:])
-    results = density.with_curvature(flat, tangents[1])
-    return density.with_gradient(flat), results[2:]
+        return jax.jvp(density.with_gradient, (flat,), (tangent,))
+    return density.with_gradient(flat), density.with_curvature(flat, tangent)[2:]
 
 
-_differentiated = _with_rule(_value, _value_and_gradient)
-# In unconstrained coordinates, where no difference can step over a bound.
-_differenced = _with_rule(
-    lambda density, x: density._unconstrained(_value, x),
-    lambda density, x: finite_differences(functools.partial(density._unconstrained, _value), x),
-)
+def _derivative(density: FlatDensity, flat: Vector, tangent: Vector) -> tuple[Scalar, Scalar]:
+    value, gradient = _value_and_gradient(density, flat)
+    return value, jnp.sum(gradient * tangent)
+
+
+def _difference(density: FlatDensity, x: Vector, tangent: Vector) -> tuple[Scalar, Scalar]:
+    """In unconstrained coordinates, where no difference can step over a bound."""
+    value, gradient = finite_differences(functools.partial(density._unconstrained, _value), x)
+    return value, jnp.sum(gradient * tangent)
+
+
+_value_and_gradient = _with_rule(lambda density, x: density.with_gradient(x), _second_derivative)
+_differentiated = _with_rule(_value, _derivative)
+_differenced = _with_rule(lambda density, x: density._unconstrained(_value, x), _difference)

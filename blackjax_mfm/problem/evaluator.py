@@ -13,6 +13,7 @@ from blackjax_mfm.base import HostArray, Points, namespace
 from blackjax_mfm.problem.callbacks import Host
 from blackjax_mfm.problem.density import FlatDensity
 from blackjax_mfm.problem.meter import Metered, counted
+from blackjax_mfm.problem.positions import constrain_all
 from blackjax_mfm.runtime import Placement, effort
 
 SMALL_BATCH = 32  # for the rows that a large batch leaves over
@@ -72,12 +73,15 @@ class Evaluator:
         return self._batched(evaluate_batch, points)
 
     def values(self, points: HostArray) -> HostArray:
+        values = self.raw_values(points)
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def raw_values(self, points: HostArray) -> HostArray:
         """Without gradients, unless they cost less than another program, or than its padding."""
         is_free = self.density.value.code.is_cheap or 3 * len(points) < self.large_batch
         if is_free and not self.is_thrifty:
-            return self(points)[0]
-        (values,) = self._batched(_values_batch, points)
-        return np.where(np.isfinite(values), values, -np.inf)
+            return self.raw(points)[0]
+        return self._batched(_values_batch, points)[0]
 
     def _batched(self, program: Callable[..., Any], points: HostArray) -> list[HostArray]:
         if not len(points):
@@ -91,8 +95,12 @@ class Evaluator:
         sizes = [self.large_batch] * num_large + [small] * -(-rest // small)
         padded = np.concatenate([typed, typed[-1:].repeat(-rest % small, 0)])
         batches = np.split(padded, np.cumsum(sizes[:-1], dtype=int))
-        results = self._run(program, batches)
-        return [np.concatenate(x)[: len(points)].astype(float) for x in zip(*results, strict=True)]
+        parts = zip(*self._run(program, batches), strict=True)
+        results = [np.concatenate(part)[: len(points)].astype(float) for part in parts]
+        seen, is_infinite = self.host.infinite_points, np.isposinf(results[0])
+        if is_infinite.any() and len(seen) < SMALL_BATCH:
+            seen.append(constrain_all(self.density.space, typed[is_infinite.argmax()])[0])
+        return results
 
     def _run(self, program: Callable[..., Any], batches: list[HostArray]) -> list[Any]:
         run = partial(self.runner.run_each, program, self.density, self.placement)

@@ -41,7 +41,7 @@ def _is_plain(logdensity_fn: LogDensityFn, position: PyTree) -> bool:
         jaxpr = jax.make_jaxpr(lambda x: logdensity_fn(x))(position)
     except jax.errors.JAXTypeError:
         return True  # outside `jit`, Python's own control flow works
-    return not uses(jaxpr, "while", "pure_callback")
+    return not uses(jaxpr, "while", "pure_callback", "unvmap_any")
 
 
 def guarded(logdensity_fn: LogDensityFn) -> LogDensityFn:

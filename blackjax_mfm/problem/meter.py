@@ -14,7 +14,7 @@ from blackjax_mfm.runtime import Eager, partition
 
 
 class OutOfBudget(Exception):
-    """Its argument is the name of the option that ran out."""
+    """Its arguments are the name of the option that ran out, and any cause of the delay."""
 
 
 def now() -> float:

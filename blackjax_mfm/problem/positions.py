@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.checks import NOT_UNDER_JIT
 from blackjax_mfm.problem.bounds import Bounds
+from blackjax_mfm.problem.origins import with_origins
 from blackjax_mfm.problem.space import Space, as_floats, is_number_list
 from blackjax_mfm.runtime import Eager
 
@@ -23,11 +24,14 @@ def space_of(position: PyTree, bounds: Any = None, periodic: Any = None) -> Spac
     if space.dim > _MAX_DIM:
         raise ValueError(f"position has {space.dim:,} dimensions; the limit is {_MAX_DIM:,}")
     space = space if bounds is None else replace(space, bounds=_parse_bounds(bounds, space))
-    return space if periodic is None else _with_circles(space, periodic)
+    space = space if periodic is None else _with_circles(space, periodic)
+    if space.bounds is None:
+        return space
+    return replace(space, bounds=with_origins(space.bounds, space.flatten(_on_host(position))))
 
 
 def starts_of(space: Space, position: PyTree, ensemble: PyTree) -> HostArray:
-    """The position, then those of any `ensemble`, in unconstrained coordinates."""
+    """The position, then those of any `ensemble`, flat and checked."""
     flat = np.asarray(space.flatten(_on_host(position)))[None]
     if ensemble is not None:
         ensemble = _on_host(ensemble)
@@ -37,7 +41,7 @@ def starts_of(space: Space, position: PyTree, ensemble: PyTree) -> HostArray:
             raise ValueError(f"initial_positions must stack positions: {error}") from error
         flat = np.concatenate([flat, rows])
     check_points(space, flat, start_name)
-    return unconstrain_all(space, flat)
+    return flat
 
 
 def unconstrain_all(space: Space, flat: HostArray) -> HostArray:
@@ -53,6 +57,15 @@ def constrain_all(space: Space, coordinates: HostArray) -> tuple[HostArray, Host
     rows = coordinates.reshape(-1, space.dim).astype(space.dtype)
     flat, log_dets = map(np.asarray, Eager().run(_map_rows, Bounds.constrain, space.bounds, rows))
     return flat.reshape(coordinates.shape), log_dets.reshape(coordinates.shape[:-1])
+
+
+def floats_from_bounds(space: Space, flat: HostArray) -> Float[np.ndarray, "2 points dim"]:
+    """The distances from the lower and upper bounds, over the least there can be; or infinity."""
+    if space.bounds is None:
+        return np.full((2, *flat.shape), np.inf)
+    ends = np.array([space.bounds.lower, space.bounds.upper], float)
+    counts = np.abs(flat - ends[:, None]) / space.bounds.resolution[:, None]
+    return np.where(np.isnan(counts), np.inf, counts)
 
 
 def _map_rows(method: Callable[..., Any], bounds: Bounds, rows: Any) -> Any:

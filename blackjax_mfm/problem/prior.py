@@ -8,7 +8,7 @@ import numpy as np
 
 from blackjax_mfm.base import Base, HostArray, Key
 from blackjax_mfm.problem.space import Space
-from blackjax_mfm.runtime import map_rows
+from blackjax_mfm.runtime import map_rows, users_settings
 
 _BATCH = 512  # of a base's draws, so that one program makes any number
 
@@ -28,7 +28,8 @@ def prior_sampler(space: Space, base: Base | None) -> Callable[[np.random.Genera
     @jax.jit
     def batch(key: Key) -> Any:
         assert base is not None
-        draws = map_rows(base[1], jax.random.split(key, _BATCH))
+        with users_settings():
+            draws = map_rows(base[1], jax.random.split(key, _BATCH))
         try:
             flat = space.flatten(draws, (_BATCH,))
         except ValueError as error:

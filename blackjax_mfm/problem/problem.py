@@ -1,6 +1,7 @@
 """Everything that stays fixed during a run, checked before any long work starts."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -14,9 +15,10 @@ from blackjax_mfm.problem.density import FlatDensity
 from blackjax_mfm.problem.evaluator import SMALL_BATCH, Evaluator
 from blackjax_mfm.problem.gradients import Gradient
 from blackjax_mfm.problem.meter import Meter, Metered
+from blackjax_mfm.problem.origins import bends_within, with_units
 from blackjax_mfm.problem.positions import constrain_all, start_name, unconstrain_all
 from blackjax_mfm.problem.space import Space
-from blackjax_mfm.runtime import Placement
+from blackjax_mfm.runtime import Placement, users_settings
 
 _SMALL_ENSEMBLE, _SMALL_DIM = 1024, 256  # up to these, compiling takes longer than running
 
@@ -37,8 +39,9 @@ class Problem:
         cls,
         logdensity_fn: LogDensityFn,
         space: Space,
-        starts: HostArray,
+        flat_starts: HostArray,
         *,
+        fits_units: bool,
         ensemble_size: int,
         base: Base | None,
         gradient: Gradient,
@@ -59,7 +62,10 @@ class Problem:
             base_density = base_density.shared(placement.share)
         shared = own.shared(placement.share)
         densities = shared, own, base_density
-        problem = cls(logdensity_fn, *densities, host, starts, placement, ensemble_size)
+        problem = cls(logdensity_fn, *densities, host, flat_starts, placement, ensemble_size)
+        if fits_units and space.bounds is not None:
+            space = _with_units(problem._over(replace(space, bounds=None), flat_starts), space)
+        problem = problem._over(space, unconstrain_all(space, flat_starts))
         _check_density(problem)
         return problem
 
@@ -84,7 +90,9 @@ class Problem:
         """The same problem, with its circles cut where those of `space` are."""
         if not space.periodic_bounds:
             return self
-        starts = unconstrain_all(space, constrain_all(self.space, self.starts)[0])
+        return self._over(space, unconstrain_all(space, constrain_all(self.space, self.starts)[0]))
+
+    def _over(self, space: Space, starts: HostArray) -> Self:
         moved: dict[str, Any] = {
             name: (density := getattr(self, name)) and replace(density, space=space)
             for name in ("density", "unshared_density", "base_density")
@@ -97,6 +105,18 @@ class Problem:
     def inspector(self) -> Evaluator:
         """For checks of the call, which are no part of the run. Only a strict meter counts them."""
         return (self if self.meter.is_strict else replace(self, host=Host())).evaluator()
+
+
+def _with_units(unbounded: Problem, space: Space) -> Space:
+    """Only bounds that are very wide take any evaluations."""
+    bounds = space.bounds
+    assert bounds is not None
+
+    def values_at(flat: HostArray) -> HostArray:
+        return unbounded.inspector().values(flat.clip(*bounds.extremes))
+
+    is_narrower = partial(bends_within, values_at, unbounded.starts[0])
+    return replace(space, bounds=with_units(bounds, is_narrower))
 
 
 def _set_up_meter(host: Host, density: FlatDensity) -> None:
@@ -139,7 +159,8 @@ def _show_error(problem: Problem, row: int) -> None:
     """Run the user's own function, so that its own message is seen."""
     position = problem.space.constrain(problem.starts[row].astype(problem.space.dtype))[0]
     try:
-        jax.block_until_ready(eqx.filter_jit(lambda x: problem.logdensity_fn(x))(position))
+        with users_settings():
+            jax.block_until_ready(eqx.filter_jit(lambda x: problem.logdensity_fn(x))(position))
     except Exception as error:
         message = f"the log density raised at the starting {start_name(row)}: {error}"
         raise ValueError(message) from error

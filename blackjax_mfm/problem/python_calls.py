@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from blackjax_mfm.base import HostArray
-from blackjax_mfm.problem.meter import Meter
+from blackjax_mfm.problem.meter import Meter, OutOfBudget
+from blackjax_mfm.problem.pools import Pool, PoolError
 from blackjax_mfm.problem.space import Space
 
 _CHUNKS = 32  # of a vectorised batch for a pool, whose size `map` does not tell
@@ -18,7 +19,7 @@ _CHUNKS = 32  # of a vectorised batch for a pool, whose size `map` does not tell
 class PythonFunction:
     fn: Any
     vectorized: bool
-    pool: Any
+    pool: Pool | None
 
     def at_rows(self, space: Space, rows: HostArray, meter: Meter) -> HostArray:
         meter.require(len(rows))
@@ -28,24 +29,25 @@ class PythonFunction:
         for batch in rows[:, None] if is_serial else [rows]:
             meter.charge(len(batch))
             try:
-                returned = self._call(space, batch)
+                returned = self._call(space, batch, meter)
+            except (OutOfBudget, PoolError):
+                raise
             except Exception as error:
                 raise self._blame(space, batch, error, meter) from error
             values.append(self._checked(returned, len(batch)))
         return np.concatenate(values)
 
-    def _call(self, space: Space, rows: HostArray) -> list[Any]:
+    def _call(self, space: Space, rows: HostArray, meter: Meter) -> list[Any]:
         pieces = 1 if self.pool is None else min(_CHUNKS, len(rows))
         parts = np.array_split(rows, pieces) if self.vectorized else rows
         positions = [_position(space, part) for part in parts]
         if self.pool is None:
             return list(map(self.fn, positions))
         # The user's function goes as it is, so that no worker has to import JAX.
-        results = list(self.pool.map(self.fn, positions))
-        return [x.result() if hasattr(x, "result") else x for x in results]
+        return self.pool.map(self.fn, positions, meter)
 
     def _checked(self, returned: list[Any], count: int) -> HostArray:
-        arrays = list(map(np.asarray, returned))
+        arrays = list(map(_unmasked, returned))
         for value, array in zip(returned, arrays, strict=True):
             if array.dtype.kind not in "fiu" or array.ndim != self.vectorized:
                 wanted = "one number for each row" if self.vectorized else "one number"
@@ -59,24 +61,36 @@ class PythonFunction:
 
     def _blame(self, space: Space, rows: HostArray, error: Exception, meter: Meter) -> Exception:
         """A batch does not say which row raised, so halve it until one does so alone."""
+        if self.pool is not None:
+            self.pool.check_health(meter)
         while len(rows) > 1:
             for half in np.array_split(rows, 2):
                 if meter.evaluations + len(half) > meter.limit:
                     continue
                 meter.record(len(half))
                 try:
-                    self._call(space, half)
+                    self._call(space, half, meter)
+                except (OutOfBudget, PoolError):
+                    raise
                 except Exception as again:
                     rows, error = half, again
                     break
             else:
                 break
-        shown = jax.tree.map(lambda leaf: leaf.tolist(), _position(space, rows[0]))
         where = "position" if len(rows) == 1 else f"one of {len(rows)} positions, the first being"
         return RuntimeError(
-            f"the log density raised at {where} {shown}: {type(error).__name__}: {error}. "
-            "Return -inf where the density is zero, or pass bounds."
+            f"the log density raised at {where} {space.shown(rows[0])}: {type(error).__name__}: "
+            f"{error}. Return -inf where the density is zero, or pass bounds."
         )
+
+
+def _unmasked(value: Any) -> HostArray:
+    """A masked value is undefined, like NaN. `np.asarray` would give whatever lies under it."""
+    if isinstance(value, list | tuple):
+        return np.asarray(list(map(_unmasked, value)))
+    if np.ma.is_masked(value) and value.dtype.kind in "fiu":
+        return value.astype(float).filled(-np.inf)
+    return np.asarray(value)
 
 
 def _position(space: Space, flat: HostArray) -> PyTree:

@@ -103,6 +103,10 @@ class Space(eqx.Module):
             start = stop
         return self.treedef.unflatten(leaves)
 
+    def shown(self, flat: Any) -> str:
+        """A flat position, for a message."""
+        return str(jax.tree.map(lambda x: x.tolist(), self.unflatten(np.asarray(flat), float)))
+
     def cast(self, array: Any) -> Any:
         """On the host, and in the position's type if it holds floats."""
         return np.asarray(array, self.dtype if np.asarray(array).dtype.kind == "f" else None)

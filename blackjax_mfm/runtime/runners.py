@@ -115,10 +115,35 @@ class Traced(Runner):
         return jax.pure_callback(functools.partial(_host_stage, stage), state, state)
 
 
+@dataclass(frozen=True)
+class Staged(Traced):
+    """The same stages, called from Python, so that only those that are reached compile."""
+
+    eager: Eager
+
+    def run(self, program: Callable[..., Any], *args: Any) -> Any:
+        return self.eager.run(program, *args)
+
+    def when(self, condition: Any, stage: Callable[[Carry], Carry], state: Carry) -> Carry:
+        return _with_types_of(state, stage(state)) if condition else state
+
+    def on_host(self, stage: Callable[[Carry], Carry], state: Carry) -> Carry:
+        return self.eager.on_host(stage, state)
+
+
+def is_traced(arguments: PyTree) -> bool:
+    """Whether a caller's transformation is at work. Under `jit`, even a new array is traced."""
+    return any(isinstance(x, jax.core.Tracer) for x in [*jax.tree.leaves(arguments), jnp.add(0, 0)])
+
+
+def _with_types_of(old: Carry, new: Carry) -> Carry:
+    return jax.tree.map(lambda a, b: np.asarray(a, b.dtype), new, old)
+
+
 def _host_stage(stage: Callable[[Carry], Carry], state: Carry) -> Carry:
     before = jax.tree.map(np.asarray, state)
     with np.errstate(all="ignore"):
-        return jax.tree.map(lambda new, old: np.asarray(new, old.dtype), stage(before), before)
+        return _with_types_of(before, stage(before))
 
 
 def _map_arrays(fn: Callable[[Any], Any], tree: PyTree) -> PyTree:

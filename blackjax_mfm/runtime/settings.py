@@ -3,19 +3,17 @@
 import contextlib
 import contextvars
 import functools
-import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from threadpoolctl import ThreadpoolController
 
 from blackjax_mfm.base import Function, is_typed_key
 
-_DIMENSIONS_A_THREAD = 256  # smaller matrices do not repay a second BLAS thread
 _callers_mesh: contextvars.ContextVar[Mesh | None] = contextvars.ContextVar("mesh", default=None)
+_callers_prng: contextvars.ContextVar[str | None] = contextvars.ContextVar("prng", default=None)
 
 
 @contextlib.contextmanager
@@ -33,6 +31,8 @@ def own_settings() -> Iterator[None]:
         stack.enter_context(np.errstate(all="ignore"))
         stack.enter_context(jax.debug_nans(False))
         stack.enter_context(jax.debug_infs(False))
+        prng = _callers_prng.get() or jax.config.values["jax_default_prng_impl"]
+        stack.callback(_callers_prng.reset, _callers_prng.set(prng))
         stack.enter_context(jax.default_prng_impl("threefry2x32"))
         with contextlib.suppress(ValueError):  # under `jit` the mesh cannot be read or changed
             if not (mesh := jax.sharding.get_mesh()).empty:
@@ -52,10 +52,15 @@ def for_another_thread(work: Callable[[], Any]) -> Callable[[], Any]:
     return in_setting
 
 
-def users_mesh() -> contextlib.AbstractContextManager[Any]:
-    """The mesh that `own_settings` put aside, which the user's code may count on."""
-    mesh = _callers_mesh.get()
-    return contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh)
+@contextlib.contextmanager
+def users_settings() -> Iterator[None]:
+    """Those that `own_settings` put aside, and that change what the user's code computes."""
+    with contextlib.ExitStack() as stack:
+        if (mesh := _callers_mesh.get()) is not None:
+            stack.enter_context(jax.set_mesh(mesh))
+        if (prng := _callers_prng.get()) is not None:
+            stack.enter_context(jax.default_prng_impl(prng))
+        yield
 
 
 def with_typed_key(step: Function) -> Function:
@@ -68,29 +73,3 @@ def with_typed_key(step: Function) -> Function:
         return step(rng_key, *args, **kwargs)
 
     return typed  # type: ignore[return-value]
-
-
-class _Blas:
-    """The limit is the whole process's, so the last of overlapping runs restores it."""
-
-    lock = threading.Lock()
-    num_runs = 0
-    limiter: Any
-
-
-@contextlib.contextmanager
-def sparing_blas(dim: int) -> Iterator[None]:
-    """Only as many BLAS threads as matrices of this size repay: idle ones spin on XLA's cores."""
-    with _Blas.lock:
-        if not _Blas.num_runs:
-            blas = ThreadpoolController().select(user_api="blas")
-            allowed = min((library["num_threads"] for library in blas.info()), default=1)
-            _Blas.limiter = blas.limit(limits=min(max(dim // _DIMENSIONS_A_THREAD, 1), allowed))
-        _Blas.num_runs += 1
-    try:
-        yield
-    finally:
-        with _Blas.lock:
-            _Blas.num_runs -= 1
-            if not _Blas.num_runs:
-                _Blas.limiter.restore_original_limits()

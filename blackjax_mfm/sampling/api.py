@@ -31,9 +31,11 @@ from blackjax_mfm.runtime import Deferred, own_settings, sparing_blas
 from blackjax_mfm.sampling import evidence
 from blackjax_mfm.sampling.budget import Budget, draws_so_far
 from blackjax_mfm.sampling.checkpoint import Checkpoint, resume_meter
+from blackjax_mfm.sampling.checkpoint_file import held
 from blackjax_mfm.sampling.conclusion import conclude
 from blackjax_mfm.sampling.draws import SURVEY_STEPS, Run, draw, stack, whole_ensemble_steps
 from blackjax_mfm.sampling.goal import FEWEST_DRAWS, Goal
+from blackjax_mfm.sampling.identity import stored_space
 from blackjax_mfm.sampling.progress import Progress
 from blackjax_mfm.sampling.result import Result
 
@@ -88,18 +90,25 @@ def sample(
 
     is_counting = budget.is_given or min_ess is not None
     meter = Meter(is_strict=is_counting, is_thrifty=is_counting or None)
-    resume_meter(checkpoint, meter)
-    budget.impose(meter)
-    try:
-        job = Job.of(logdensity_fn, position, settings, num_steps, meter=meter)
-        job = with_lean_defaults(job, given)
-        budget.check_can_be_kept(job)
-        goal = Goal(job.options.num_chains, num_samples or _most_samples(job, min_ess), min_ess)
-        store = None if checkpoint is None else Checkpoint(checkpoint, key, job)
-        with sparing_blas(dim):
-            result = _sample(key, job, goal, budget, store, Progress(progress, goal, meter))
-    except OutOfBudget as cut:
-        raise budget.too_small(cut, meter) from None
+    with held(checkpoint) as file:
+        space = None
+        if file and file.content:
+            resume_meter(file, meter)
+            space = stored_space(file, space_of(position, bounds, periodic))
+        budget.impose(meter)
+        try:
+            job = Job.of(logdensity_fn, position, settings, num_steps, space, meter)
+            job = with_lean_defaults(job, given)
+            budget.check_can_be_kept(job)
+            most_samples = num_samples or _most_samples(job, min_ess)
+            goal = Goal(job.options.num_chains, most_samples, min_ess)
+            store = Checkpoint(file, key, job) if file else None
+            with sparing_blas(dim):
+                result = _sample(key, job, goal, budget, store, Progress(progress, goal, meter))
+        except OutOfBudget as cut:
+            raise budget.too_small(cut, meter) from None
+    if file:
+        result = replace(result, warnings=result.warnings + file.warnings)
     meter.deadline = math.inf  # `Result.parameters` may run programs much later
     for message in result.warnings:
         warnings.warn(message, MFMWarning, stacklevel=3)

@@ -14,6 +14,7 @@ from blackjax_mfm.adaptation import (
     is_uncovered,
     ladder_flow,
     mass_outside,
+    neighbours,
 )
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
 from blackjax_mfm.diagnostics import (
@@ -35,7 +36,6 @@ from blackjax_mfm.sampling.rounding import rounding_error
 
 _NOTABLE_MASS = 0.01
 _ANCHORS = 3
-_NEIGHBOURS = 4096  # points beside the draws, at which a density that can raise is tried
 
 
 def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
@@ -143,10 +143,6 @@ def _raised_near(
     """The share of points, a local step away from a draw, at which the density raises."""
     if not evaluate.density.value.code.may_raise:
         return 0.0
-    points = rng.choice(draws.reshape(-1, draws.shape[2]), _NEIGHBOURS)
-    steps = np.sqrt(2 * tuning.step_size) * rng.normal(size=points.shape)
-    if tuning.preconditioner is not None:
-        steps = steps @ np.asarray(tuning.preconditioner[0]).T
-    before = evaluate.host.num_raised
-    evaluate(points + steps)
-    return (evaluate.host.num_raised - before) / _NEIGHBOURS
+    points, before = neighbours(rng, tuning, draws), evaluate.host.num_raised
+    evaluate(points)
+    return (evaluate.host.num_raised - before) / len(points)

@@ -75,7 +75,8 @@ class Budget:
         )
 
     def _named(self, cut: OutOfBudget) -> str:
-        return f"{cut.args[0]}={getattr(self, cut.args[0]):,}"
+        name, *causes = cut.args
+        return f"{name}={getattr(self, name):,}" + "".join(f" ({cause})" for cause in causes)
 
 
 def draws_so_far(run: Run) -> tuple[Step, ...]:

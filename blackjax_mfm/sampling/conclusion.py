@@ -5,13 +5,15 @@ from typing import Any
 
 import jax
 
-from blackjax_mfm.adaptation import Job, Warmup
+from blackjax_mfm.adaptation import Job, Warmup, neighbours
+from blackjax_mfm.base import numpy_rng
 from blackjax_mfm.diagnostics import warnings_for
-from blackjax_mfm.problem import constrain_all
+from blackjax_mfm.problem import check_infinities, constrain_all
 from blackjax_mfm.runtime import Deferred
 from blackjax_mfm.sampling.audit import audit
 from blackjax_mfm.sampling.budget import no_checks
 from blackjax_mfm.sampling.draws import Step
+from blackjax_mfm.sampling.mass_at_bounds import bound_warnings
 from blackjax_mfm.sampling.mode_table import periods_of
 from blackjax_mfm.sampling.result import Result
 from blackjax_mfm.sampling.valleys import NO_WAYS, label_draws, ways_between
@@ -32,6 +34,7 @@ def conclude(
     measurements, modes = audit(warmup, job, survey) if is_checked else no_checks(warmup, job)
     modes = modes.select(modes.is_heavy).astype(float)
     ways = ways_between(modes, job.evaluator()) if is_checked else NO_WAYS
+    notes = _edge_warnings(warmup, job, survey) if is_checked else []
     measurements = measurements._replace(
         logdensity_evaluations=job.meter.evaluations, gradient_evaluations=job.meter.gradients
     )
@@ -43,7 +46,7 @@ def conclude(
         samples=samples,
         log_evidence=measurements.log_evidence,
         log_evidence_error=measurements.log_evidence_error,
-        warnings=warnings_for(measurements),
+        warnings=notes + warnings_for(measurements),
         history=warmup.history,
         sample_stats={"lp": stats.pop("logdensity") - log_dets, **stats},
         _measurements=measurements,
@@ -52,3 +55,9 @@ def conclude(
         _mode_labels=Deferred(partial(label_draws, modes, ways, coordinates, kept.logdensity)),
         _periods=periods_of(space),
     )
+
+
+def _edge_warnings(warmup: Warmup, job: Job, survey: Step) -> list[str]:
+    evaluate, draws = job.evaluator(), survey.coordinates
+    beside = partial(neighbours, numpy_rng(warmup.key, 15), warmup.state.tuning, draws)
+    return bound_warnings(evaluate, draws) + check_infinities(evaluate, beside)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from blackjax_mfm.base import HostArray
-from blackjax_mfm.problem import Evaluator
+from blackjax_mfm.problem import Evaluator, constrain_all
 
 _NUDGE = 0.1  # in conditional standard deviations: the trapezoid rule is then all but exact
 _LARGEST_CHANGE = 0.2  # of the log density, that a nudge may predict
@@ -21,7 +21,13 @@ def rounding_error(rng: np.random.Generator, evaluate: Evaluator, points: HostAr
     widths = _MEDIAN_SCORE / np.median(np.abs(gradients), axis=0)
     widths = np.fmin(widths, points.std(axis=0) + np.abs(np.spacing(points)).max(axis=0))
     from_value = np.median(np.abs(np.spacing(values.astype(points.dtype))))
-    from_position = np.max(np.median(np.abs(np.spacing(points)), axis=0) / widths) * _MEAN_ROUNDING
+    coarseness = np.median(np.abs(np.spacing(points)), axis=0) / widths
+    if (space := evaluate.density.space).bounds is not None:
+        flat, moved = (constrain_all(space, x)[0] for x in (points, points + widths))
+        spacings = np.abs(np.spacing(flat))
+        shares = spacings / np.maximum(np.abs(moved - flat), spacings)
+        coarseness = np.fmax(coarseness, np.median(shares, axis=0))
+    from_position = np.max(coarseness) * _MEAN_ROUNDING
 
     # Cancellation inside the density shows only as noise about the trapezoid rule.
     def errors_and_changes(nudge: HostArray) -> tuple[HostArray, HostArray]:

@@ -61,6 +61,7 @@ def from_arrays(arrays: Arrays, job: Job) -> Warmup:
     paid = _filled(_paid_for(run, job), arrays)
     counts, progress = paid["counts"], paid["progress"]
     job.host.num_raised = int(counts["raised_points"])
+    job.host.infinite_points = list(paid["infinite_points"])
     state = replace(
         run.state,
         **{name: paid[name] for name in _OF_THE_STATE},
@@ -111,6 +112,7 @@ def _paid_for(run: Warmup, job: Job) -> dict[str, Any]:
     return {name: getattr(state, name) for name in _OF_THE_STATE} | {
         "flow": _flow(state.model),
         "cuts": state.space.bounds and state.space.bounds.cuts,
+        "infinite_points": np.reshape(job.host.infinite_points, (-1, job.space.dim)),
         "key": run.key,
         "history": run.history,
         "counts": {

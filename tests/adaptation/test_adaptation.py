@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import assert_expectation, z_scores
+from support import assert_expectation, recorded_compilations, z_scores
 
 import blackjax_mfm as bm
 
@@ -122,3 +122,28 @@ def test_initial_positions_reveal_a_mode_beyond_any_search():
 def test_adaptation_under_jit_says_why_not(two_modes):
     with pytest.raises(TypeError, match="inside jit"):
         jax.jit(bm.adaptation(two_modes.logdensity_fn).run)(KEY, np.zeros(2))
+
+
+def bounded_loop():
+    algorithm = bm.adaptive_mfm(lambda x: -x.sum(), bounds=(0, None))
+    return algorithm, algorithm.init(np.random.default_rng(0).exponential(size=(64, 2)), KEY)
+
+
+def test_a_step_from_python_compiles_only_the_stages_that_it_reaches():
+    algorithm, state = bounded_loop()
+    with recorded_compilations() as compiled:
+        stepped, _ = algorithm.step(KEY, state)
+    assert "jit(_local_moves)" in compiled
+    assert not {"jit(_flow_moves)", "jit(_descend)", "jit(traced_step)"} & set(compiled)
+    assert jax.eval_shape(lambda: stepped) == jax.eval_shape(lambda: state)
+
+
+@pytest.mark.slow
+def test_a_step_from_python_is_the_step_under_jit():
+    algorithm, state = bounded_loop()
+    jitted = jax.jit(algorithm.step)
+    for key in jax.random.split(KEY, 40):
+        (expected, theirs), (state, ours) = jitted(key, state), algorithm.step(key, state)
+        np.testing.assert_allclose(state.position, expected.position, atol=1e-3)
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3)
+    assert np.isfinite(ours.loss)

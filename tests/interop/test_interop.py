@@ -162,3 +162,39 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch, module, extra, c
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf"pip install 'blackjax_mfm\[{extra}\]'"):
         call()
+
+
+def test_the_export_is_written_to_netcdf(two_modes_result, tmp_path):
+    import arviz
+
+    two_modes_result.to_arviz().to_netcdf(str(tmp_path / "run.nc"))
+    posterior = arviz.from_netcdf(str(tmp_path / "run.nc")).posterior
+    np.testing.assert_array_equal(posterior["x"], two_modes_result.samples)
+    assert posterior.attrs["log_evidence"] == two_modes_result.log_evidence
+
+
+@pytest.mark.parametrize(("name", "shape", "bound"), [("Beta", 0.1, 1), ("Gamma", 0.01, 0)])
+def test_mass_beyond_the_last_float_of_a_site_is_named(name, shape, bound):
+    import numpyro
+
+    prior = getattr(numpyro.distributions, name)(shape, shape)
+    with pytest.warns(bm.MFMWarning, match=f"draws of 'p' are within rounding of {bound} in"):
+        bm.interop.sample_numpyro(KEY, lambda: numpyro.sample("p", prior))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "add_prior",
+    [
+        lambda pm: pm.LKJCorr("r", n=3, eta=2.0),
+        lambda pm: pm.Beta("p", 0.05, 0.05),  # PyMC works in logs, so nothing is lost at a bound
+        lambda pm: pm.Gamma("p", 0.001, 0.001),
+    ],
+    ids=["LKJCorr", "Beta", "Gamma"],
+)
+def test_a_pymc_prior_alone_has_an_evidence_of_one(add_prior, x64):
+    import pymc as pm
+
+    with pm.Model():
+        add_prior(pm)
+        assert_evidence(bm.interop.sample_pymc(KEY), 0)

@@ -63,7 +63,7 @@ def test_the_lkj_constant_is_numpyros(pm, n, eta):
 
     with pm.Model() as model:
         pm.LKJCorr("r", n=n, eta=eta, default_transform=None)
-    ours = translate(model).logdensity_fn({"r": np.zeros(n * (n - 1) // 2)})
+    ours = translate(model).logdensity_fn(model.initial_point())  # the identity
     np.testing.assert_allclose(ours, jax.jit(dist.LKJCholesky(n, eta).log_prob)(np.eye(n)))
 
 

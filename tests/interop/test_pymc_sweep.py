@@ -132,7 +132,9 @@ def test_a_distribution(name, monkeypatch):
     with graphs.uncompiled(), np.errstate(all="ignore"):
         offset = 0.0
         if name.startswith("LKJ"):
-            offset = LKJ_AT_IDENTITY - pm.logp(pm.LKJCorr.dist(3, 2.0), np.zeros(3)).eval()
+            unit = pm.LKJCorr.dist(3, 2.0)
+            identity = np.eye(3) if unit.ndim == 2 else np.zeros(3)
+            offset = LKJ_AT_IDENTITY - pm.logp(unit, identity).eval()
         for has_parameter in (True, False):
             with pm.Model() as model:
                 p = pm.Normal("p", initval=VALID) if has_parameter else VALID

@@ -32,7 +32,8 @@ def test_the_map_is_a_bijection_with_its_log_determinant(cut):
 
 def test_a_start_on_or_outside_the_interval_is_wrapped():
     space = space_of(np.zeros(4), (0, 2), True)
-    flat = constrain_all(space, starts_of(space, np.array([0.0, 2, 4.5, -0.5]), None))[0][0]
+    starts = starts_of(space, np.array([0.0, 2, 4.5, -0.5]), None)
+    flat = constrain_all(space, unconstrain_all(space, starts))[0][0]
     np.testing.assert_allclose(np.exp(1j * np.pi * flat), [1, 1, 1j, -1j], atol=1e-5)
     assert ((flat > 0) & (flat < 2)).all()
 

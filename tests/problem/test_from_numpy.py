@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 from numpy_densities import HEAVY, Recorded, fails_at_three, has_jax, two_modes
 from support import problem_of
 
@@ -216,3 +217,33 @@ def test_dask_futures_give_the_serial_answer():
 
     with Client(processes=False, n_workers=1, dashboard_address=None) as client:
         assert_agrees_with_serial(client)
+
+
+@pytest.mark.parametrize(
+    ("fn", "vectorized"),
+    [
+        (lambda x: np.ma.log(x[0]), False),
+        (lambda x: np.ma.log(x[:, 0]), True),
+        (lambda x: [np.ma.log(row[0]) for row in x], True),
+    ],
+)
+def test_a_masked_value_is_zero_density(fn, vectorized):
+    values, _ = evaluated(fn, np.float32([[-1], [2]]), vectorized=vectorized)
+    np.testing.assert_allclose(values, [-np.inf, np.log(2)])
+
+
+def test_subnormal_numbers_are_not_flushed():
+    values, _ = evaluated(lambda x: np.log(np.exp(x[0])), np.float32([[-720]]))
+    np.testing.assert_allclose(values, -720)
+
+
+def test_the_function_keeps_the_users_blas_threads():
+    blas, seen = threadpoolctl.ThreadpoolController().select(user_api="blas"), set()
+
+    def fn(x):
+        seen.update(library.num_threads for library in blas.lib_controllers)
+        return normal(x)
+
+    with blas.limit(limits=2):
+        bm.sample(KEY, bm.from_numpy(fn, vectorized=True), START)
+    assert seen == {2}

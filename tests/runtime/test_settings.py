@@ -12,7 +12,7 @@ import threadpoolctl
 from support import assert_expectation
 
 import blackjax_mfm as bm
-from blackjax_mfm.runtime.settings import sparing_blas
+from blackjax_mfm.runtime import sparing_blas
 
 
 def normal(x):

@@ -170,7 +170,7 @@ def test_a_failed_write_keeps_the_old_file(copy, monkeypatch):
 
     before = copy.read_bytes()
     monkeypatch.setattr(np, "savez", fill_the_disk)
-    with pytest.raises(OSError, match="No space"):
+    with pytest.warns(bm.MFMWarning, match="No space"):
         run(copy, num_samples=51)
     assert copy.read_bytes() == before and len(list(copy.parent.iterdir())) == 1
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.distribution import support_point
 from scipy.special import betaln
 
 from blackjax_mfm.interop.translation import point_mass_note
@@ -18,7 +19,9 @@ def correction(variable: Any) -> float:
     kind, inputs = _kind(variable), variable.owner.inputs
     if kind == "LKJCorrRV":
         n, eta = (x.eval().item() for x in inputs[-2:])
-        at_identity = pm.logp(pm.LKJCorr.dist(n=n, eta=eta), np.zeros(n * (n - 1) // 2))
+        unit = pm.LKJCorr.dist(n=n, eta=eta)
+        # A value is the correlations, or from PyMC 6 their Cholesky factor: the Jacobian is one.
+        at_identity = pm.logp(unit, support_point(unit))
     elif kind == "_LKJCholeskyCovRV":
         n, eta = (x.eval().item() for x in inputs[-3:-1])
         unit = pm.LKJCholeskyCov.dist(eta, n, pm.Exponential.dist(1.0), compute_corr=False)
