@@ -78,7 +78,7 @@ def _run(key: PRNGKeyArray, model: Translation, log_likelihood: bool, **options:
     keys = jax.random.split(jax.random.fold_in(key, 1), jax.tree.leaves(positions)[0].shape[:2])
     # A chain at a time, since a deterministic can be as large as the data.
     values = jax.lax.map(lambda chain: jax.vmap(model.postprocess)(*chain), (keys, positions))
-    rounded = saturation_warnings({name: values[name] for name in model.free}, positions)
+    rounded = saturation_warnings(model.free, values, positions)
     for message in rounded:
         warnings.warn(message, MFMWarning, stacklevel=3)
     pointwise = Pointwise(model.log_likelihood, positions, values)

@@ -30,7 +30,7 @@ class Translation:
     # Built on request, since that takes draws. None if it is improper or cannot be drawn.
     prior: Callable[[], Base | None]
     observed: dict[str, HostArray]
-    free: list[str]  # the values that are continuous variables
+    free: dict[str, str]  # the values that are continuous variables, each with its position's name
     labels: dict[str, Any]  # ArviZ's `coords` and `dims`
     notes: list[str]  # warnings that follow from the model alone
     # Entries of the position that go round from -pi to pi, each with the values that equal it.

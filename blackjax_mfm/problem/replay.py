@@ -143,7 +143,7 @@ class Replay:
             self.may_raise = True
             fails = index != 0 if own_condition is None else own_condition
             return self._inline(branches[0], operands, raised | fails)
-        if own_condition is not None and not any(branch.eqns for branch in branches):
+        if own_condition is not None and all(map(_only_picks, branches)):
             # With EQX_ON_ERROR=nan, an error only picks NaN, which must not be for the whole batch.
             index = own_condition.astype(index.dtype)
 
@@ -211,6 +211,10 @@ def _function_of(equation: Any) -> Any:
 
 def _is_equinox_error(equation: Any) -> bool:
     return getattr(_function_of(equation), "__module__", None) == "equinox._errors"
+
+
+def _only_picks(branch: Any) -> bool:
+    return all(equation.primitive.name == "broadcast_in_dim" for equation in branch.eqns)
 
 
 def _count_unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:

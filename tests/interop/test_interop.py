@@ -182,6 +182,17 @@ def test_mass_beyond_the_last_float_of_a_site_is_named(name, shape, bound):
         bm.interop.sample_numpyro(KEY, lambda: numpyro.sample("p", prior))
 
 
+def test_a_site_that_its_wide_prior_rounds_to_one_value_is_named():
+    import numpyro
+
+    def model():
+        values = numpyro.sample("p", numpyro.distributions.Uniform(-1e8, np.array([1e8])))
+        numpyro.factor("data", -jax.numpy.sum(values**2) / 2)
+
+    with pytest.warns(bm.MFMWarning, match="float32 is too coarse for 'p'"):
+        bm.interop.sample_numpyro(KEY, model)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "add_prior",

@@ -51,6 +51,10 @@ def with_unused_check(inner, data):
     return lambda x: checked(x)[0]
 
 
+def nan_if_large(value, x):
+    return eqx.error_if(value, x > 0.5, "far", on_error="nan")
+
+
 PIECES = WRAPPERS | {
     "ref": with_ref,
     "stacked scan": with_stacked_scan,
@@ -61,6 +65,9 @@ PIECES = WRAPPERS | {
     "check": lambda inner, data: lambda x: eqx.error_if(inner(x), x[0] > 1e9, "far") * data,
     "nan check": lambda inner, data: (
         lambda x: jnp.nan_to_num(eqx.error_if(inner(x), x[0] > 0, "far", on_error="nan")) + data
+    ),
+    "mapped nan check": lambda inner, data: (
+        lambda x: jnp.nan_to_num(jax.vmap(nan_if_large)(inner(x), x)) + data
     ),
     "linalg": lambda inner, data: lambda x: jnp.linalg.solve(jnp.eye(2) + data**2, inner(x)),
 }

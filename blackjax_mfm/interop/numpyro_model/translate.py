@@ -57,7 +57,7 @@ def translate(key: PRNGKeyArray, model: Model) -> Translation:
             name: np.array(np.broadcast_to(site["value"], full_shape(site)))
             for name, site in observed.items()
         },
-        free=list(start),
+        free={name: name for name in start},
         labels={"dims": dims},
         notes=prior.notes(trace),
         angles=angles(trace),

@@ -52,7 +52,7 @@ def translate(key: PRNGKeyArray, model: Any) -> Translation:
         log_likelihood=log_likelihood,
         prior=build_prior,
         observed={name: np.array(data) for name, data in find_observations(model).items()},
-        free=[variable.name for variable in model.free_RVs],
+        free={rv.name: model.rvs_to_values[rv].name for rv in model.free_RVs},
         labels={"coords": coords, "dims": dims},
         notes=notes,
         angles=angles(model),
