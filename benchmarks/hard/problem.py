@@ -42,3 +42,10 @@ def total_variation(cells: Int[ArrayLike, " draws"], weights: Float[np.ndarray, 
 def worst_share(events: Bool[ArrayLike, "draws ..."], chances: ArrayLike) -> float:
     """The largest gap between how often an event occurs and how often it should."""
     return float(np.abs(np.asarray(events).mean(axis=0) - chances).max())
+
+
+def worst_moment(draws: Draws, points: Draws, law: Float[np.ndarray, " points"]) -> float:
+    """The largest error of a mean or an sd, in sds of the weighted `points`."""
+    means = law @ points
+    sds = np.sqrt(law @ (points - means) ** 2)
+    return float(np.abs([(draws.mean(axis=0) - means) / sds, draws.std(axis=0) / sds - 1]).max())

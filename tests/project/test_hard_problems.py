@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from benchmarks import hard
+from benchmarks.hard.quadrature import midpoints
 from benchmarks.hard.signals import _first_of_two_tones
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -139,3 +140,69 @@ def test_simulated_planets_repeat_in_their_phases_alone():
     values = densities(problem, problem.position + np.vstack([np.zeros(12), np.eye(12)]))
     assert (np.isclose(values[1:], values[0], rtol=1e-9) == problem.periodic).all()
     assert problem.solve().log_evidence is None
+
+
+def midpoint_grid(*axes):
+    """Each axis is its lower end, its upper end and its number of cells."""
+    centres, widths = zip(*(midpoints(*axis) for axis in axes), strict=True)
+    return np.stack(np.meshgrid(*centres), axis=-1).reshape(-1, len(axes)), np.log(widths).sum()
+
+
+@pytest.mark.parametrize(
+    ("make", "axes"),
+    [
+        (lambda: hard.slab(seed=1, predictors=2), [(-4, 4, 640)] * 2),
+        (lambda: hard.changes(1, cuts=1, days=10), [(0, 10, 20), *[(-7, 4, 110)] * 2]),
+        (lambda: hard.growth(2, seed=1), [(-32, 32, 640)] * 2),
+        (lambda: hard.sheet(2, trials=500), [(0, 1, 600)] * 2),
+    ],
+    ids=["slab", "changes", "growth", "sheet"],
+)
+def test_small_posteriors_agree_with_a_full_grid(make, axes):
+    problem, (points, log_cell) = make(), midpoint_grid(*axes)
+    answer = assert_answer(problem, points, log_cell)
+    assert max(answer.error(points[:1]), answer.error(points[-1:])) > problem.tol
+
+
+@pytest.mark.parametrize(
+    ("make", "proposal"),
+    [
+        (lambda: hard.horseshoe(1, seed=1), stats.t(5, [1, 1, 1], [2, 2, 1])),
+        (lambda: hard.ordered(3), stats.norm([-0.8, 0, 0.8])),
+        (lambda: hard.arm(3, 0.03, 2.85), stats.norm(0, [1.2, 0.4, 0.4])),
+        (lambda: hard.rough(1, dim=2), stats.norm([0, 0], 1.5)),
+    ],
+    ids=["horseshoe", "ordered", "arm", "rough"],
+)
+def test_small_posteriors_agree_with_importance_sampling(make, proposal):
+    problem = make()
+    points = proposal.rvs((1_000_000, len(problem.position)), random_state=0)
+    log_weights = -proposal.logpdf(points).sum(axis=1) - np.log(len(points))
+    shares = softmax(densities(problem, points) + log_weights)
+    assert (error := np.sqrt(shares @ shares)) < 0.02
+    assert_answer(problem, points, log_weights, tolerance=4 * error)
+
+
+def test_blurred_agrees_with_laplace_in_each_true_predictor():
+    problem, ones = hard.blurred(seed=1), np.ones(120)
+    points, log_weights = legendre_grid([0.1, -3.5, -0.8], [1.7, 0.2, 0.5], 32, 3)
+
+    def marginal(head):
+        def density(predictors):
+            return problem.logdensity_fn(jax.numpy.append(head, predictors))
+
+        slopes, bends = jax.jvp(jax.grad(density), (0 * ones,), (ones,))
+        return density(0 * ones) - (slopes**2 / bends + jax.numpy.log(-bends / 2 / np.pi)).sum() / 2
+
+    log_mass, answer = jax.jit(jax.vmap(marginal))(points) + log_weights, problem.solve()
+    assert logsumexp(log_mass) == pytest.approx(answer.log_evidence, abs=0.01)
+    assert answer.error(np.random.default_rng(0).choice(points, DRAWS, p=softmax(log_mass))) < 0.05
+
+
+def test_sensors_and_the_network_have_the_symmetries_that_their_errors_assume():
+    sensors, network = hard.sensors(seed=1), hard.network(seed=1)
+    x = np.random.default_rng(0).normal(size=13) / 3
+    assert np.ptp(densities(sensors, np.array([x[:12], x[:12] * ([1, -1] * 6)]))) < 1e-9
+    swapped = np.append(x[:12].reshape(3, 4)[:, [1, 2, 3, 0]] * [1, -1, 1, 1], x[12])
+    assert np.ptp(densities(network, np.array([x, swapped]))) < 1e-9
+    assert sensors.solve().error(x[None, :12]) == 0.5 and network.solve().error(x[None]) == 0.75
