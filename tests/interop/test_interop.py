@@ -90,7 +90,9 @@ def test_enumerated_sites_are_drawn_and_models_compare():
     error = data.log_likelihood["y"].std(("chain", "draw")) / np.sqrt(
         result.diagnostics["ess_bulk"]["mean"]
     )
-    assert (abs(arviz.loo(data, pointwise=True).loo_i - np.array(exact)) < 4.5 * error).all()
+    loo = arviz.loo(data, pointwise=True)
+    terms = loo.loo_i if arviz.__version__.startswith("0.") else loo.elpd_i
+    assert (abs(terms - np.array(exact)) < 4.5 * error).all()
     assert len(arviz.compare({"a": data, "b": data})) == 2
 
 
