@@ -47,6 +47,11 @@ def angles(x):
     return 4 * jnp.cos(x[0]) + 2 * jnp.cos(x[1] - x[0])
 
 
+def narrow_in_a_box(x):
+    """One float of a position moves this by more than a checkpoint allows for rounding."""
+    return stats.norm.logpdf(x, np.array([0.3, 17]), 0.002).sum()
+
+
 # The log density, its dimension, and the options.
 KINDS = {
     "mixture": (two_modes, 2, {}),
@@ -56,6 +61,7 @@ KINDS = {
     "noncentring": (funnel, 4, {}),
     "steered": (coupled_wells, 16, {"num_steps": 96, "field_width": 16}),
     "periodic": (angles, 2, {"bounds": (0, 2 * np.pi), "periodic": True}),
+    "boxed": (narrow_in_a_box, 2, {"bounds": ([-100, -3], [100, 50])}),
 }
 
 

@@ -33,7 +33,8 @@ class Bounds(HostModule):
         has_lower, has_upper, lower, _, half = self._finite_parts()
         both, one = has_lower & has_upper, has_lower ^ has_upper
         logits = self._logits(coordinates)
-        flat = jnp.where(both | one, self._inside(coordinates), coordinates)
+        inside = self._from_bounds if self.insets is None else self._from_origins
+        flat = jnp.where(both | one, inside(coordinates), coordinates)
         if self.is_periodic is not None:
             around = (_fraction_of_turn(coordinates) + self.cuts) % 1
             flat = jnp.where(self.is_periodic, lower + 2 * half * around, flat)
@@ -160,7 +161,8 @@ class Bounds(HostModule):
     @property
     def _is_origin_zero(self) -> Bool[Array, " dim"]:
         sides = jnp.stack([-self.lower, self.upper])
-        return (jnp.isinf(sides) | (sides == self.origin_insets)).all(axis=0)
+        is_zero = (jnp.isinf(sides) | (sides == self.origin_insets)).all(axis=0)
+        return is_zero & (self.insets is not None)
 
     def _logits(self, coordinates: Any) -> Any:
         """Or, beyond a lone bound, the logs of the distances from it."""
@@ -170,7 +172,17 @@ class Bounds(HostModule):
         below, above = xp.log(self.insets)
         return coordinates / self._units + xp.where(xp.isfinite(self.lower), below - above, above)
 
-    def _inside(self, coordinates: Vector) -> Vector:
+    def _from_bounds(self, coordinates: Vector) -> Vector:
+        """From the nearer one. Stored checkpoints know their model by this rounding, so keep it."""
+        has_lower, has_upper, lower, upper, _ = self._finite_parts()
+        negative = coordinates < 0
+        inset = (upper - lower) * jax.nn.sigmoid(jnp.where(negative, coordinates, -coordinates))
+        between = jnp.where(negative, lower + inset, upper - inset)
+        distance = jnp.exp(jnp.where(has_lower ^ has_upper, coordinates, 0.0))
+        beyond = jnp.where(has_lower, lower + distance, upper - distance)
+        return jnp.where(has_lower & has_upper, between, beyond)
+
+    def _from_origins(self, coordinates: Vector) -> Vector:
         """Each is measured from the nearer bound, or from an origin at zero, for precision."""
         has_lower, has_upper, lower, upper, half = self._finite_parts()
         (below, above), units, both = self.origin_insets, self._units, has_lower & has_upper

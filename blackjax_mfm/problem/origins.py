@@ -26,9 +26,7 @@ def with_origins(bounds: Bounds, start: HostArray) -> Bounds:
     is_lopsided &= from_start.max(axis=0) > _WIDE * from_start.min(axis=0)
     insets = np.where(is_lopsided, from_start, bounds.origin_insets)
     insets = np.where(holds_zero & ~is_open, sides, insets).astype(bounds.lower.dtype)
-    if np.array_equal(insets, bounds.origin_insets):
-        return bounds
-    return replace(bounds, insets=insets)
+    return replace(bounds, insets=insets) if (holds_zero | is_lopsided).any() else bounds
 
 
 def with_units(bounds: Bounds, is_narrower: Callable[[HostArray], HostArray]) -> Bounds:
@@ -43,9 +41,7 @@ def with_units(bounds: Bounds, is_narrower: Callable[[HostArray], HostArray]) ->
         is_wide &= is_narrower(np.where(is_wide, nearest / units / _WIDE, 0))
         units[is_wide] *= _WIDE
         is_wide &= nearest / units >= _WIDE
-    if (units == 1).all():
-        return bounds
-    return replace(bounds, insets=bounds.origin_insets, units=units.astype(nearest.dtype))
+    return replace(bounds, units=units.astype(nearest.dtype)) if (units > 1).any() else bounds
 
 
 def bends_within(

@@ -15,6 +15,7 @@ from blackjax_mfm.sampling.checkpoint_file import CheckpointFile
 _WITNESSES = 8  # about the start, and as many of the chains
 _SPREAD, _SHRINKING, _SHRINKS = 0.1, 0.1, 8  # about the start, and less where there is no density
 _ULPS, _CANCELLED = 16, 100  # a sum in another order differs so much; its terms may be this large
+_START_SLACK = 2e-5  # a coordinate is a difference of logs, which float32 rounds by this much
 _CHAIN_SLACK = 0.01  # nats; a chain's value comes from another program than a witness's
 
 # The options that change the draws and have a value that can be written down.
@@ -91,7 +92,7 @@ def check_same_call(file: CheckpointFile, call: dict[str, Any], job: Job) -> Non
             raise file.mismatch(f"was made with another {name}{shown}")
     starts = job.starts
     is_alike = arrays["starts"].shape == starts.shape
-    if not (is_alike and np.allclose(arrays["starts"], starts, atol=slack)):
+    if not (is_alike and np.allclose(arrays["starts"], starts, atol=_START_SLACK)):
         raise file.mismatch("was made with another starting position")
 
 
