@@ -69,6 +69,7 @@ def test_mass_as_wide_as_its_wide_bounds_is_no_flat_direction():
     assert_evidence(result, 2 * np.log(1e20))
 
 
+@pytest.mark.slow
 def test_wide_bounds_go_with_the_checkpoint_and_the_flow(tmp_path):
     def run(**options):
         return bm.sample(KEY, normal, [0.5, 1.0], bounds=(-1e6, 3e8), **options)

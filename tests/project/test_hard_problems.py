@@ -148,6 +148,7 @@ def midpoint_grid(*axes):
     return np.stack(np.meshgrid(*centres), axis=-1).reshape(-1, len(axes)), np.log(widths).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "axes"),
     [
@@ -164,6 +165,7 @@ def test_small_posteriors_agree_with_a_full_grid(make, axes):
     assert max(answer.error(points[:1]), answer.error(points[-1:])) > problem.tol
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "proposal"),
     [
@@ -183,6 +185,7 @@ def test_small_posteriors_agree_with_importance_sampling(make, proposal):
     assert_answer(problem, points, log_weights, tolerance=4 * error)
 
 
+@pytest.mark.slow
 def test_blurred_agrees_with_laplace_in_each_true_predictor():
     problem, ones = hard.blurred(seed=1), np.ones(120)
     points, log_weights = legendre_grid([0.1, -3.5, -0.8], [1.7, 0.2, 0.5], 32, 3)

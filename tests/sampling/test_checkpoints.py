@@ -208,7 +208,9 @@ def test_a_stored_checkpoint_with_oblique_axes_still_opens(tmp_path):
     assert_expectation(result.samples[:, 50:].sum(axis=2), -np.euler_gamma)
 
 
-@pytest.mark.parametrize("phase", ["tempering", "training", "sampling", "finished"])
+@pytest.mark.parametrize(
+    "phase", [pytest.param("tempering", marks=pytest.mark.slow), "training", "sampling", "finished"]
+)
 def test_version_4_checkpoints_still_open(tmp_path, phase):
     path = shutil.copy(HERE / "data" / f"{phase}_v4.npz", tmp_path)
     stored = dict(np.load(path))
@@ -232,7 +234,18 @@ def test_a_version_4_search_goes_on_within_its_budget(tmp_path):
     assert_expectation(run(path).samples["x"] < 0, 0.7)
 
 
-@pytest.mark.parametrize("kind", sorted(stored_kinds.KINDS.keys() - {"steered"}))
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "boxed",
+        "mixture",
+        "periodic",
+        *(
+            pytest.param(kind, marks=pytest.mark.slow)
+            for kind in ("groups", "marginals", "noncentring", "warp")
+        ),
+    ],
+)
 def test_a_version_4_checkpoint_of_each_kind_gives_back_its_draws_and_flow(tmp_path, kind):
     path = shutil.copy(HERE / "data" / f"{kind}_finished_v4.npz", tmp_path)
     recorded = np.loadtxt(HERE / "data" / f"{kind}_flow_v4_log_probs.txt")
