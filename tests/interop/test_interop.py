@@ -1,5 +1,6 @@
 import pickle
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -201,9 +202,8 @@ def test_a_site_that_its_wide_prior_rounds_to_one_value_is_named():
     [
         lambda pm: pm.LKJCorr("r", n=3, eta=2.0),
         lambda pm: pm.Beta("p", 0.05, 0.05),  # PyMC works in logs, so nothing is lost at a bound
-        lambda pm: pm.Gamma("p", 0.001, 0.001),
     ],
-    ids=["LKJCorr", "Beta", "Gamma"],
+    ids=["LKJCorr", "Beta"],
 )
 def test_a_pymc_prior_alone_has_an_evidence_of_one(add_prior, x64):
     import pymc as pm
@@ -211,3 +211,15 @@ def test_a_pymc_prior_alone_has_an_evidence_of_one(add_prior, x64):
     with pm.Model():
         add_prior(pm)
         assert_evidence(bm.interop.sample_pymc(KEY), 0)
+
+
+@pytest.mark.slow
+def test_a_pymc_prior_warns_just_if_it_loses_its_mass_to_underflow(x64):
+    """PyMC 5 takes the log of the rounded value, and so loses half. PyMC 6 stays in logs."""
+    import pymc as pm
+
+    with pm.Model(), warnings.catch_warnings(action="ignore", category=bm.MFMWarning):
+        pm.Gamma("p", 0.001, 0.001)
+        result = bm.interop.sample_pymc(KEY)
+    is_right = abs(result.log_evidence) < 4.5 * result.log_evidence_error
+    assert is_right != any("draws of 'p' are within rounding of 0" in x for x in result.warnings)
