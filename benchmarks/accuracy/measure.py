@@ -18,11 +18,19 @@ _MAKERS = vars(targets) | {
 }
 
 
-def measure(row: Row) -> list[Run]:
+def target_of(row: Row) -> bm.targets.Target:
     name, *arguments = row.target
+    return _MAKERS[name](*arguments)
+
+
+def reference_of(row: Row) -> Float[np.ndarray, "draws dim"] | None:
+    name, *arguments = row.target
+    return posteriors.reference_draws(*arguments) if name == "posterior" else None
+
+
+def measure(row: Row) -> list[Run]:
     # One log density for all seeds, so that they share its compiled programs.
-    target = _MAKERS[name](*arguments)
-    reference = posteriors.reference_draws(*arguments) if name == "posterior" else None
+    target, reference = target_of(row), reference_of(row)
     runs = []
     for seed in range(row.seeds):
         with warnings.catch_warnings(action="ignore", category=bm.MFMWarning):
@@ -30,7 +38,7 @@ def measure(row: Row) -> list[Run]:
         exact = target.log_evidence
         runs.append(
             {
-                "errors": _errors(row, target, reference, result),
+                "errors": errors_of(row, target, reference, result),
                 "log_evidence": float(result.log_evidence),
                 "log_evidence_error": float(result.log_evidence_error),
                 "exact_log_evidence": None if exact is None else float(exact),
@@ -40,7 +48,7 @@ def measure(row: Row) -> list[Run]:
     return runs
 
 
-def _errors(
+def errors_of(
     row: Row,
     target: bm.targets.Target,
     reference: Float[np.ndarray, "draws dim"] | None,

@@ -14,7 +14,7 @@ from benchmarks.hard.orbits import planets, simulated_velocities
 from benchmarks.hard.ordinary import logistic, lotka_volterra
 from benchmarks.hard.problem import Answer, Problem
 from benchmarks.hard.regressions import blurred, horseshoe, slab
-from benchmarks.hard.series import changes, growth
+from benchmarks.hard.series import changes, decays, growth
 from benchmarks.hard.signals import tones, weak_period
 from benchmarks.hard.spins import phi4, spin_glass
 from benchmarks.hard.symmetric import network, sensors
@@ -28,6 +28,7 @@ __all__ = [
     "bent",
     "blurred",
     "changes",
+    "decays",
     "eggbox",
     "growth",
     "horseshoe",

@@ -20,6 +20,7 @@ from benchmarks.hard.problem import (
 )
 from benchmarks.hard.quadrature import midpoints
 
+_CURL_WIDENING = 20  # of the variance
 _JOINT_SD = 0.2  # of an arm's joints but the first, whose sd is 1
 _ARM_DRAWS, _ARM_BATCHES = 500_000, 16  # for an error of about 0.01 in log Z
 
@@ -99,12 +100,15 @@ def _goal_masses(
     rng: np.random.Generator, links: int, noise: float, reach: float, bearings: np.ndarray
 ) -> Float[np.ndarray, " goals"]:
     """Logs, by importance sampling of the shape. The first joint turns it, and integrates out."""
-    wide = 1.8 * _JOINT_SD  # an arm must curl unusually far to be so short
-    joints = wide * rng.normal(size=(_ARM_DRAWS, links - 1))
+    # An arm must curl unusually far to be so short, and most cheaply along a half sine.
+    curl = np.sin(np.pi * np.arange(1, links) / links)
+    shape = np.eye(links - 1) + _CURL_WIDENING * np.outer(curl, curl) / (curl @ curl)
+    proposal = stats.multivariate_normal(cov=_JOINT_SD**2 * shape)
+    joints = proposal.rvs(_ARM_DRAWS, rng)
     tips = 1 + np.exp(1j * joints.cumsum(axis=1)).sum(axis=1)
     is_near = np.abs(np.abs(tips) - reach) < 5 * noise
     joints, tips = joints[is_near], tips[is_near]
-    ratios = stats.norm.logpdf(joints, 0, _JOINT_SD) - stats.norm.logpdf(joints, 0, wide)
-    log_weights = ratios.sum(axis=1) + stats.norm.logpdf(np.abs(tips), reach, noise) - np.log(reach)
+    ratios = stats.norm.logpdf(joints, 0, _JOINT_SD).sum(axis=1) - proposal.logpdf(joints)
+    log_weights = ratios + stats.norm.logpdf(np.abs(tips), reach, noise) - np.log(reach)
     turns = bearings[:, None, None] + 2 * np.pi * np.arange(-2, 2)[:, None] - np.angle(tips)
     return logsumexp(log_weights + stats.norm.logpdf(turns), axis=(1, 2)) - np.log(_ARM_DRAWS)

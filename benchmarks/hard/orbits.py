@@ -40,8 +40,16 @@ def planets(k: int = 1, dataset: int = 1, table: Table | None = None) -> Problem
         return norm.logpdf(residuals @ axes, 0, jnp.sqrt(variances + jitter**2)).sum()
 
     def error(draws: Draws) -> float:
-        """Each label should be the innermost planet equally often."""
-        return total_variation(draws[:, 2::5].argmin(axis=1), np.full(k, 1 / k)) if k else 0.0
+        """Each label should be the innermost planet equally often, and given the other
+        parameters the star's own velocity is exactly normal."""
+        slope = jax.grad(logdensity_fn)
+        slopes, bends = jax.lax.map(
+            lambda u: jax.jvp(slope, (u,), (jnp.eye(len(u))[1],)), draws, batch_size=256
+        )
+        scores = np.asarray(slopes[:, 1] / jnp.sqrt(-bends[:, 1]))
+        local = max(abs(scores.mean()), abs(scores.std() - 1)) / 2  # about a total variation
+        labels = total_variation(draws[:, 2::5].argmin(axis=1), np.full(k, 1 / k)) if k else 0.0
+        return max(local, labels)
 
     answer = Answer(None if log10_evidence is None else log10_evidence * np.log(10), error)
     position = np.append([0.3, 0.5], np.linspace(0.3, 0.6, 5 * k))

@@ -1,4 +1,6 @@
-"""Time series whose posteriors are staircases, or have a sign at every step."""
+"""Time series whose posteriors are staircases or ridges, or have a sign at every step."""
+
+from itertools import combinations_with_replacement
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,15 @@ from jaxtyping import ArrayLike, Float
 from scipy import stats
 from scipy.special import gammaln, logsumexp, softmax
 
-from benchmarks.hard.problem import Answer, Draws, Problem, Scalar, Vector, worst_share
+from benchmarks.hard.problem import (
+    Answer,
+    Draws,
+    Problem,
+    Scalar,
+    Vector,
+    worst_moment,
+    worst_share,
+)
 from benchmarks.hard.quadrature import chain_marginals, midpoints
 
 _SHAPE, _RATE = 2, 0.5  # of the gamma prior on each Poisson rate
@@ -75,3 +85,40 @@ def growth(steps: int = 25, seed: int = 0) -> Problem:
 
 def _drift(x: ArrayLike) -> ArrayLike:
     return x / 2 + 25 * x / (1 + x**2)
+
+
+def decays(seed: int = 0, count: int = 25) -> Problem:
+    """Three exponentials, for data that hold two. The spare one fades, or copies another.
+
+    The position is the log rates and then the amplitudes, which integrate out. The error is that
+    of the slowest rate, which has a long thin tail.
+    """
+    rng, times, noise = np.random.default_rng(seed), np.geomspace(0.05, 8, count), 0.05
+    data = 2 * np.exp(-0.3 * times) + 3 * np.exp(-3 * times) + noise * rng.normal(size=count)
+    rate_sd, amplitude_sd = 1.5, 5
+
+    def logdensity_fn(x: Vector) -> Scalar:
+        prior = norm.logpdf(x[:3], 0, rate_sd).sum() + norm.logpdf(x[3:], 0, amplitude_sd).sum()
+        return (
+            prior + norm.logpdf(data, x[3:] @ jnp.exp(-jnp.exp(x[:3, None]) * times), noise).sum()
+        )
+
+    def solve() -> Answer:
+        grid, width = midpoints(-7, 7, 200)
+        curves = np.exp(-np.exp(grid[:, None]) * times) / noise
+        cells = np.array(list(combinations_with_replacement(range(len(grid)), 3)))
+        orders = np.array([1, 3, 6])[(np.diff(cells) > 0).sum(axis=1)]
+        precisions = (curves @ curves.T)[cells[..., None], cells[:, None]]
+        precisions += np.eye(3) / amplitude_sd**2
+        pulls = (curves @ data / noise)[cells]
+        fits = (np.linalg.solve(precisions, pulls[..., None])[..., 0] * pulls).sum(axis=1)
+        log_masses = (fits - np.linalg.slogdet(precisions * amplitude_sd**2)[1]) / 2
+        log_masses += stats.norm.logpdf(grid, 0, rate_sd)[cells].sum(axis=1) + np.log(orders)
+        constant = stats.norm.logpdf(data, 0, noise).sum() + 3 * np.log(width)
+        law, slowest = softmax(log_masses), grid[cells[:, :1]]
+        return Answer(
+            logsumexp(log_masses) + constant,
+            lambda draws: worst_moment(draws[:, :3].min(axis=1, keepdims=True), slowest, law),
+        )
+
+    return Problem(logdensity_fn, np.array([-1.0, 0, 1, 1, 1, 1]), solve, 0.1)

@@ -1,96 +1,88 @@
-"""The tables that hold runs against right answers."""
+"""The scorecard's tables, which hold runs against right answers and beside the release."""
 
 from typing import Any
 
 import numpy as np
 
 from benchmarks import results, trials
-from benchmarks.accuracy.rows import ROWS
+from benchmarks.accuracy.rows import ROWS as TARGETS
 from benchmarks.report.markdown import cell, table
 from benchmarks.report.tables import finished
-from benchmarks.suites import flows as flows_suite
-from benchmarks.suites import modes as modes_suite
+from benchmarks.suites import scorecard
 
 Runs = list[dict[str, Any]]
 
+_HEADER = ["Problem", "Verdicts", "Error (limit)", "log Z, in errors", "CPU s", "Evaluations"]
+_HEADER += ["Flow ESS", "Release: verdicts", "CPU s", "Evaluations", "Flow ESS"]
 
-def accuracy() -> str:
+
+def posteriors() -> str:
+    return _scores(scorecard.POSTERIORS)
+
+
+def hidden_modes() -> str:
+    return _scores(scorecard.HIDDEN_MODES)
+
+
+def coupled() -> str:
+    return _scores(scorecard.COUPLED)
+
+
+def targets() -> str:
+    return _scores(TARGETS)
+
+
+def trained_flows() -> str:
     lines = []
-    for record in finished("accuracy"):
-        row, runs = ROWS[record["row"]], record["runs"]
-        worst = ", ".join(
-            f"{name} {cell(np.max([run['errors'][name] for run in runs]))}"
-            for name in row.limits
-            if name != "log Z"
-        )
-        right = f"{row.are_right(runs).sum()} of {len(runs)}"
-        lines.append([record["row"], right, _warned(runs), worst, *_evidence(runs)])
-    return table(["Target", "Seeds right", "Warned", "Errors", "log Z error", "Covered"], lines)
-
-
-def modes() -> str:
-    return _trials("modes", modes_suite.ROWS)
-
-
-def learned_flows() -> str:
-    return _trials("flows", flows_suite.ROWS)
-
-
-def ablation() -> str:
-    def figures(variant: dict[str, float] | None) -> list[float | None]:
-        return [variant and variant["flow_ess"], variant and round(variant["draws_a_second"])]
-
-    lines = [
-        [
-            run["row"],
-            *figures(run["fitted"]),
-            figures(run["tempered"])[1],
-            *figures(run.get("network")),
-            round(run["training_seconds"]),
-        ]
-        for run in finished("ablation")
-    ]
-    header = ["Problem", "Fitted law: flow ESS", "draws/s", "With tempering: draws/s"]
-    return table([*header, "With the network: flow ESS", "draws/s", "Training s"], lines)
+    for name in scorecard.FLOWS:
+        lines.append([name.removesuffix("-flow")])
+        for runs in (finished("scorecard", row=name, release=x) for x in (False, True)):
+            figures = [[run[key] for run in runs] for key in ("flow_ess", "cpu_seconds")]
+            lines[-1] += [np.median(x) if runs else None for x in figures]
+    lines = [line for line in lines if line[1] is not None]
+    return table(["Problem", "Flow ESS", "CPU s", "Release: flow ESS", "CPU s"], lines)
 
 
 def coverage() -> str:
-    runs = [run for run in finished("modes") if run["exact_log_evidence"] is not None]
-    lines = [[len(runs), _evidence(runs)[1]]] if runs else []
-    return table(["Runs above with an exact log Z", "Covered"], lines)
+    offsets = np.abs(_offsets(finished("scorecard", release=False)))
+    counts = [len(offsets), int(np.sum(offsets < 2)), int(np.sum(offsets > 4))]
+    return table(["Runs with an exact log Z", "Within two errors", "Beyond four"], [counts])
 
 
-def _trials(suite: str, rows: dict[str, trials.Row]) -> str:
-    header = ["Problem", "Seeds right", "Warned", "Error (limit)", "log Z error", "Covered"]
-    header += ["Seconds", "Flow ESS", "Trained"]
-    # A run that timed out or crashed still counts among its row's seeds.
-    tried, lines = [record["case"]["row"] for record in results.load(suite)], []
-    for name, row in rows.items():
-        if name in tried:
-            runs = finished(suite, row=name)
-            right = f"{sum(row.is_right(run, runs) for run in runs)} of {tried.count(name)}"
-            lines.append([name, right, *(_figures(runs) if runs else [None] * (len(header) - 2))])
-    return table(header, lines)
+def _scores(rows: dict[str, Any]) -> str:
+    lines = []
+    for name in rows:
+        ours, theirs = (finished("scorecard", row=name, release=x) for x in (False, True))
+        if ours:
+            error = f"{cell(np.max([run['error'] for run in ours]))} ({ours[0]['tol']})"
+            figures = [error, max(_offsets(ours), key=abs, default=None), *_costs(ours)]
+            lines.append([name, _verdicts(name, False), *figures, _verdicts(name, True)])
+            lines[-1] += _costs(theirs)
+    return table(_HEADER, lines)
 
 
-def _figures(runs: Runs) -> list[Any]:
-    error = f"{cell(np.max([run['error'] for run in runs]))} ({runs[0]['tol']})"
-    off, covered = _evidence(runs)
-    if off is None:
-        values = [run["log_evidence"] for run in runs]
-        off = f"log Z {np.min(values):.2f} to {np.max(values):.2f}"
-    known = ([run[key] for run in runs if run[key] is not None] for key in ("seconds", "flow_ess"))
-    medians = (np.median(values) if values else None for values in known)
-    return [_warned(runs), error, off, covered, *medians, sum(run["trained"] for run in runs)]
+def _verdicts(name: str, release: bool) -> str | None:
+    """A run that timed out or crashed has that for its verdict."""
+    verdicts = [
+        trials.verdict(record["result"]) if record["status"] == "ok" else record["status"]
+        for record in results.load("scorecard")
+        if (record["case"]["row"], record["case"]["release"]) == (name, release)
+    ]
+    return "; ".join(f"{verdicts.count(x)} {x}" for x in sorted(set(verdicts))) or None
 
 
-def _warned(runs: Runs) -> int:
-    return sum(bool(run["warnings"]) for run in runs)
+def _offsets(runs: Runs) -> list[float]:
+    return [
+        round((run["log_evidence"] - run["exact_log_evidence"]) / run["log_evidence_error"], 1)
+        for run in runs
+        if run.get("exact_log_evidence") is not None
+    ]
 
 
-def _evidence(runs: Runs) -> tuple[float | None, int | None]:
-    """The worst error of log Z, and how many runs are within two stated errors."""
-    if runs[0]["exact_log_evidence"] is None:
-        return None, None
-    off = np.abs([run["log_evidence"] - run["exact_log_evidence"] for run in runs])
-    return off.max(), int(np.sum(off < [2 * run["log_evidence_error"] for run in runs]))
+def _costs(runs: Runs) -> list[Any]:
+    if not runs:
+        return [None] * 3
+    seconds, evaluations, ess = (
+        np.median([run[key] for run in runs]) for key in ("cpu_seconds", "evaluations", "flow_ess")
+    )
+    return [round(seconds), int(evaluations), ess]
