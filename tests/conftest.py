@@ -15,12 +15,6 @@ settings.register_profile(
 settings.load_profile("fixed")
 
 
-def pytest_addoption(parser):
-    parser.addoption(
-        "--record", action="store_true", help="save the slow accuracy runs to benchmarks/results"
-    )
-
-
 def pytest_configure(config):
     """Most of the suite's time is compilation, so workers share one cache of it."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

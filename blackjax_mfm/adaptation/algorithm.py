@@ -18,12 +18,12 @@ def begin(key: Key, job: Job) -> Warmup:
     return Warmup.of(host_key(key, 1), job.options.recipe.opening(host_key(key, 0), job))
 
 
-def step(state: State, turn: Turn) -> State:
+def step(state: State, turn: Turn, stages: tuple[Stage, ...]) -> State:
     """Temper, move the chains and fit the flow. The next state carries the step's `info`."""
     nothing = state.temperature * np.nan
     info = AdaptationInfo(state.temperature, nothing, nothing, nothing, *[0 * state.num_steps] * 2)
     state = replace(state, num_steps=state.num_steps + 1, info=info)
-    for stage in turn.job.options.recipe.step:
+    for stage in stages:
         state = turn.runner.when(stage.when(state), partial(stage.run, turn=turn), state)
     return state
 
@@ -49,7 +49,10 @@ def advance(run: Warmup, job: Job) -> Warmup:
 
 def unrecorded_step(run: Warmup, job: Job) -> Warmup:
     turn = Turn(host_key(run.key, 0, int(run.state.num_steps)), job, job.eager)
-    return run._replace(state=step(run.state, turn))
+    before = job.meter.gradients
+    state = step(run.state, turn, job.options.recipe.step)
+    spent = np.int32(job.meter.gradients - before)
+    return run._replace(state=replace(state, info=state.info._replace(gradient_evaluations=spent)))
 
 
 def _through(stages: tuple[Stage, ...], run: Warmup, job: Job) -> Warmup:

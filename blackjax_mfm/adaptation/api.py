@@ -49,6 +49,8 @@ def adaptation(
     when training stops paying.
     """
     settings = resolve(options | {"num_chains": num_chains})
+    recipe = replace(settings.recipe, wants_network=True, ends_in_kernel=True)
+    settings = replace(settings, recipe=recipe)
 
     @own_settings()
     def run(
@@ -92,7 +94,7 @@ def adaptive_mfm(logdensity_fn: LogDensityFn, **options: Any) -> AdaptiveAlgorit
     pure, and works under `jit` and `scan`. `parameters(state)` gives the arguments of `mfm`.
     The chains are adapting, so they are not draws from the target.
     """
-    resolve(options)
+    stages = resolve(options).recipe.pure_step
     jobs: dict[Any, Job] = {}
     hosts = []  # earlier states still call theirs
 
@@ -119,7 +121,7 @@ def adaptive_mfm(logdensity_fn: LogDensityFn, **options: Any) -> AdaptiveAlgorit
     @eqx.filter_jit
     def traced_step(rng_key: PRNGKeyArray, state: AdaptationState) -> AdaptationState:
         bare = replace(state, densities=None)
-        return algorithm.step(bare, Turn(rng_key, job_of(state), Traced()))
+        return algorithm.step(bare, Turn(rng_key, job_of(state), Traced()), stages)
 
     @with_typed_key
     @own_settings()
@@ -131,7 +133,7 @@ def adaptive_mfm(logdensity_fn: LogDensityFn, **options: Any) -> AdaptiveAlgorit
         else:
             job, bare = job_of(state), jax.device_get(replace(state, densities=None))
             runner = Staged(Eager(job.placement.mesh, is_small=False))
-            stepped = jax.device_put(algorithm.step(bare, Turn(rng_key, job, runner)))
+            stepped = jax.device_put(algorithm.step(bare, Turn(rng_key, job, runner), stages))
         return replace(stepped, densities=state.densities), stepped.info
 
     @own_settings()
@@ -147,7 +149,7 @@ def adaptive_mfm(logdensity_fn: LogDensityFn, **options: Any) -> AdaptiveAlgorit
 def parameters_of(run: Warmup, job: Job) -> Callable[[], dict[str, Any]]:
     """Makes the keyword arguments of `mfm`. It keeps the user's data only if the field does."""
     options, model, space = job.options, run.state.model, job.space
-    tuning = ladders.with_jumps_as_ladder(run.state, job).tuning
+    tuning = ladders.for_kernel(run.state, job).tuning
     logdensity_fn = job.logdensity_fn if options.field == "score" else None
     chosen = {name: getattr(options, name) for name in ("local_kernel", "flow_kernel")}
     chosen["gradient"] = None if options.gradient == "auto" else options.gradient

@@ -6,7 +6,10 @@ right within a small factor.
 
 import numpy as np
 
+from blackjax_mfm.adaptation.job import Job
 from blackjax_mfm.adaptation.model import Model
+from blackjax_mfm.adaptation.state import Move, State
+from blackjax_mfm.base import HostArray
 from blackjax_mfm.flows import Flow, Mixture, MixtureField
 from blackjax_mfm.problem import FlatDensity
 
@@ -20,6 +23,55 @@ _COSTLY_DENSITY = 1_000_000  # at least, for Python code: ladders are then at th
 _LITTLE = 0.25  # of the density's cost, which a move without a solve hardly notices
 _NARROW = 0.25  # a float32 weight, in products wide enough to fill the registers
 _GRADIENT = 6  # an update on one point, in evaluations of the field
+
+
+LEAPS = {Move.SHORT_PATH: 4, Move.LONG_PATH: 20}
+_SLOPE = 2.5  # a value with its gradient, in values
+_COMPILED_CALL = 60_000  # taking an ensemble into a program and out again
+_HOST_ELEMENT = 300  # a coordinate's way through a proposal in NumPy
+_POPULATION_BUDGET, _POPULATIONS = 1e8, (1024, 4096)  # for one move; and limits on the largest
+_LONGEST_DRAW, _LONGEST_A_DIMENSION, _MANY_REDRAWS = 256, 12, 16
+_POPULATION_VALUES = 2**16  # in many dimensions gradients do the work, and need no crowd
+
+
+def _move_cost(job: Job) -> float:
+    return density_cost(job.density) + _STEP + _HOST_ELEMENT * job.space.dim
+
+
+def prices(state: State, job: Job) -> HostArray:
+    """Of each move, in evaluations with a plain proposal. Dear gradients are never taken."""
+    dim, unit, prices = job.space.dim, _move_cost(job), np.ones(len(Move))
+    law = state.model.fitted_mixture()
+    work = law.size * (_ELEMENT * dim if law.axes is None else _ELEMENT * 2 + dim**2)
+    prices[Move.JUMP] += (_STEP / 2 + 2 * work) / unit
+    leap = (_SLOPE * density_cost(job.density) + _ELEMENT * dim + dim**2) / unit
+    call = 1 + _COMPILED_CALL / unit
+    for move, leaps in LEAPS.items():
+        prices[move] = call + (leaps + 1) * leap if job.has_cheap_gradients else np.inf
+    return prices
+
+
+def draw_price(state: State, job: Job) -> float:
+    """Of a sweep at the portfolio's rates, and the flow move after it."""
+    assert state.portfolio is not None
+    return float(1 + state.portfolio.rates @ np.nan_to_num(prices(state, job), posinf=0))
+
+
+def compiles_redraws(state: State, job: Job) -> bool:
+    """Whether a draw has so many that it is quicker to take them inside `flow_tempered`."""
+    assert state.portfolio is not None
+    is_many = state.portfolio.rates[Move.REDRAW] > _MANY_REDRAWS and not job.meter.counts_calls
+    return bool(is_many and state.model.fitted_mixture().is_marginals)
+
+
+def longest_draw(job: Job) -> float:
+    """In evaluations. Wells are redrawn one at a time, so it grows with the dimension."""
+    return max(_LONGEST_DRAW, _LONGEST_A_DIMENSION * job.space.dim) * job.options.effort
+
+
+def largest_population(job: Job) -> float:
+    affordable = np.clip(_POPULATION_BUDGET / _move_cost(job), *_POPULATIONS)
+    return job.options.effort * min(affordable, _POPULATION_VALUES / job.space.dim)
 
 
 def density_cost(density: FlatDensity) -> float:

@@ -1,18 +1,25 @@
 """Fit a flow to draws that already exist."""
 
 from dataclasses import replace
+from operator import itemgetter
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from blackjax_mfm.adaptation.deepening import (
+    DEEP_UPDATES,
+    can_deepen,
+    on_schedule,
+    with_deep_field,
+)
 from blackjax_mfm.adaptation.flow_matching import new_trainer, update
 from blackjax_mfm.adaptation.host_flow import HostFlow
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.presets import resolve
 from blackjax_mfm.adaptation.reviews import REVIEW_EVERY
 from blackjax_mfm.adaptation.shaping import FIT_POINTS, reshaped
-from blackjax_mfm.adaptation.state import Examples
+from blackjax_mfm.adaptation.state import Examples, Trainer
 from blackjax_mfm.base import host_key, numpy_rng
 from blackjax_mfm.checks import check_count, check_key
 from blackjax_mfm.fitting import Draws, mixture_capacity, with_least_cuts
@@ -37,7 +44,8 @@ def fit_flow(
 ) -> Flow:
     """A flow for `draws`, stacked on one leading axis.
 
-    It trains until held-out draws stop gaining, for at most `max_steps` steps of 40 updates.
+    It steers a fitted law until held-out draws stop gaining, and tries a deep field if they had
+    gained. Each takes at most `max_steps` steps of 40 updates.
     """
     check_key(key)
     check_count("max_steps", max_steps, minimum=0)
@@ -76,16 +84,26 @@ def fit_flow(
         trial = trial.calibrated(solver_error)
         return float(np.mean(trial.log_probs(held[:_REVIEW_DRAWS]))), trial
 
-    best, trainer, stalls = reviewed(flow), new_trainer(model, options), 0
-    model = best[1].model
-    for step in range(1, max_steps + 1):
+    def trained(model: Model, trainer: Trainer, *step: int) -> tuple[Model, Trainer]:
         data = (examples, scales, flow.context, options, flow.runner)
-        model, trainer, _ = update(host_key(key, 2, step), model, trainer, *data)
+        return update(host_key(key, *step), model, trainer, *data)[:2]
+
+    best = untrained = reviewed(flow)
+    model, trainer, stalls = best[1].model, new_trainer(model, options), 0
+    for step in range(1, max_steps + 1):
+        model, trainer = trained(model, trainer, 2, step)
         if step % REVIEW_EVERY == 0 or step == max_steps:
             latest = reviewed(replace(flow, model=model))
             stalls += not latest[0] > best[0] + _WORTHWHILE
-            best, model = max(best, latest, key=lambda review: review[0]), latest[1].model
+            best, model = max(best, latest, key=itemgetter(0)), latest[1].model
             if stalls == _PATIENCE:
                 break
             trainer = trainer._replace(rate=np.asarray(0.5**stalls, space.dtype))
+
+    deep_steps = DEEP_UPDATES // options.recipe.training.updates_per_step
+    if best[0] > untrained[0] + _WORTHWHILE and can_deepen(model) and deep_steps <= max_steps:
+        trainer = new_trainer(model := with_deep_field(host_key(key, 3), model), options)
+        for step in range(deep_steps):
+            model, trainer = trained(model, on_schedule(trainer), 4, step)
+        best = max(best, reviewed(replace(flow, model=model)), key=itemgetter(0))
     return best[1].model.frozen_flow(None, space)

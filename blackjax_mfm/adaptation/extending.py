@@ -1,13 +1,11 @@
 """Extend a fitted mixture along the arms that the chains have not reached the ends of."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from blackjax_mfm.adaptation.job import Job
 from blackjax_mfm.adaptation.shaping import draws_to_fit, with_mixture
 from blackjax_mfm.adaptation.state import State, Warmup
-from blackjax_mfm.base import HostArray, choose_rows, numpy_rng
+from blackjax_mfm.base import HostArray, numpy_rng
 from blackjax_mfm.exploration import follow_arms
 from blackjax_mfm.fitting import Draws, fit_mixture, is_large
 
@@ -27,13 +25,10 @@ def extend(run: Warmup, job: Job) -> Warmup:
     return run._replace(state=along_arms(numpy_rng(run.key, 13), run.state, job, draws))
 
 
-def has_listed_mixture(state: State) -> bool:
-    is_listed = bool(state.modes.complete) and state.model.fitted_mixture().axes is not None
-    return is_listed and state.space.dim <= _MOST_DIMENSIONS
-
-
 def can_extend(state: State) -> bool:
-    return has_listed_mixture(state) and not is_large(state.model.fitted_mixture())
+    mixture = state.model.fitted_mixture()
+    is_listed = bool(state.modes.complete) and mixture.axes is not None
+    return is_listed and state.space.dim <= _MOST_DIMENSIONS and not is_large(mixture)
 
 
 def along_arms(rng: np.random.Generator, state: State, job: Job, draws: Draws) -> State:
@@ -56,19 +51,9 @@ def along_arms(rng: np.random.Generator, state: State, job: Job, draws: Draws) -
         count = int(_EMPHASIS * share * len(draws.positions))
         picks = rng.choice(len(arms.masses), count, p=arms.masses / mass)
         rows, copies = np.unique(picks, return_inverse=True)
-        found = evaluated(arms.draws.positions[rows], scored=True).select(copies)
+        found = evaluated(arms.draws.positions[rows], draws.scores is not None).select(copies)
         draws = draws.joined(found)
         mixture, _ = fit_mixture(mixture, draws, state.model.capacity)
-        state = _with_chains_at(rng, state, job, law.points(found.positions), share - arms.visited)
     if mixture is law.mixture:
         return state
     return with_mixture(state, mixture, job)
-
-
-def _with_chains_at(
-    rng: np.random.Generator, state: State, job: Job, points: HostArray, share: float
-) -> State:
-    positions = np.array(state.chains.position)
-    is_moved = rng.random(len(positions)) < share
-    positions[is_moved] = rng.choice(points, is_moved.sum())
-    return replace(state, chains=choose_rows(is_moved, job.chains_at(positions), state.chains))

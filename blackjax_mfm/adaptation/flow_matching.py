@@ -52,7 +52,7 @@ def update(
     learner, training = model.with_weights(model.weights).pruned(), options.recipe.training
     fitted = replace(learner, network=None)
     # Fields that the network only adds to are taken off the batches instead.
-    if model.is_steered:
+    if model.is_steered or model.is_deep:
         fitted = replace(fitted, mixture=None, marginals=None)
     else:
         learner = replace(learner, mixture=None, marginals=None)

@@ -4,24 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from blackjax_mfm.adaptation import ladders, thrift
+from blackjax_mfm.adaptation import costs, ladders, moves
 from blackjax_mfm.adaptation.algorithm import unrecorded_step
-from blackjax_mfm.adaptation.job import Job
-from blackjax_mfm.adaptation.moves import flow_mixing, has_components
-from blackjax_mfm.adaptation.omissions import leaves_out_modes
+from blackjax_mfm.adaptation.job import Job, Turn
+from blackjax_mfm.adaptation.portfolio import sweep
 from blackjax_mfm.adaptation.reviews import fit_solver, review
-from blackjax_mfm.adaptation.state import Phase, Warmup
-from blackjax_mfm.base import host_key
+from blackjax_mfm.adaptation.state import Move, Phase, State, Warmup
+from blackjax_mfm.base import HostArray, host_key, numpy_rng
+from blackjax_mfm.diagnostics import effective_draws
+from blackjax_mfm.kernels import FlowInfo
 
-_UNSETTLED = 1e-4  # share of the chains that may stay where adaptation put them
-_MOST_STEPS = 24
-_MOST_RENEWED = 0.8  # by one step, however good it looks: the worst-placed chains move least
-_RECENT = 4  # steps, over which the flow's acceptance is taken
-# The better the flow mixes, the less the local steps have to do: this over its rate squared.
-_LOCAL_WORK, _LOCAL_STEPS = 1.5, (2, 8)
-# Steps among a mixture's components also cross between modes, so they are counted by what the
-# slowest coordinate forgets in a draw. A poor fit gets more, for the few chains that it holds back.
-_MOST_WITH_JUMPS, _ENOUGH_MIXING = 24, 0.4
+_PILOT_DRAWS, _MOST_PILOTS = 20, 3  # these also let the chains settle
+_EFFECTIVE_SHARE = 0.12, 0.2  # of the draws: the least that will do, and the aim if it is less
+_LEAST_GROWTH, _MOST_GROWTH = 1.3, 4  # from one pilot to the next
+_TUNING_STEPS = 12
+_MOVES_BESIDE_A_NETWORK = 4  # in evaluations; they free a chain from a tail that it lacks
 
 
 def finish_tempering(run: Warmup, job: Job) -> Warmup:
@@ -34,31 +31,59 @@ def choose_flow(run: Warmup, job: Job) -> Warmup:
     if Phase.TRAINING.is_current(run.state) and run.training_steps:
         run = review(fit_solver(run, job), job, may_stop=False)
     model = run.best_model if np.isfinite(run.best_spread) else run.state.model
-    return run._replace(state=replace(run.state, model=model).entering(Phase.FROZEN))
+    state = replace(run.state, model=model).entering(Phase.FROZEN)
+    if state.portfolio and model.pruned().network and not job.options.recipe.ends_in_kernel:
+        # The network takes over from the other moves, until a pilot shows that they are needed.
+        rates = state.portfolio.rates * min(
+            _MOVES_BESIDE_A_NETWORK / costs.draw_price(state, job), 1
+        )
+        state = replace(state, portfolio=state.portfolio._replace(rates=rates))
+    return run._replace(state=state)
 
 
 def settle(run: Warmup, job: Job) -> Warmup:
-    # Light draws go only where the flow sends them.
-    if thrift.has_good_flow(run, job) and not leaves_out_modes(run, job):
-        # From here on the chains' gradients are stale, so only `light_step` may move them.
-        rate = min(thrift.recent_acceptance(run), _MOST_RENEWED)
-        run = run._replace(state=run.state.tuning_with(num_local_steps=1))
-        for index in range(int(np.ceil(np.log(_UNSETTLED) / np.log1p(-rate)))):
-            key = host_key(run.key, 20, index)
-            run = run.with_state(chains=thrift.light_step(key, index, run, job)[0])
-        return run
-    left, rates, forgotten = 1.0, list[float](), []
-    while left > _UNSETTLED and len(rates) < _MOST_STEPS:
-        before, run = run.state.chains.position, unrecorded_step(run, job)
-        forgotten.append(ladders.mixing(before, run.state.chains.position))
-        rates.append(flow_mixing(run.state))
-        if ladders.uses_ladder(run.state):
-            rates[-1] = max(rates[-1], forgotten[-1].min())
-        left *= 1 - min(rates[-1], _MOST_RENEWED)
-    count = np.fmin(np.ceil(_LOCAL_WORK / np.mean(rates[-_RECENT:]) ** 2), _LOCAL_STEPS[1])
-    if has_components(run.state, job):
-        needed = run.state.tuning.num_local_steps * _ENOUGH_MIXING / np.mean(forgotten, 0).min()
-        needed = needed + count if count == _LOCAL_STEPS[1] else np.fmin(needed, count)
-        count = np.fmin(np.ceil(needed), _MOST_WITH_JUMPS)
-    count = job.options.num_local_steps or max(count, _LOCAL_STEPS[0])
-    return run.with_state(tuning=run.state.tuning._replace(num_local_steps=np.int32(count)))
+    """Pilot draws, none of which is returned, lengthen a draw until the chains forget enough."""
+    state = run.state
+    if job.options.recipe.ends_in_kernel or state.portfolio is None:
+        state = ladders.for_kernel(state, job)
+        state = replace(state, chains=job.chains_at(state.chains.position))
+        for index in range(_TUNING_STEPS):
+            turn = Turn(host_key(run.key, 21, index), job, job.eager)
+            state = moves.move_by_flow(moves.move_locally(state, turn), turn)
+    for attempt in range(_MOST_PILOTS):
+        draws = []
+        for index in range(_PILOT_DRAWS // (1 + bool(job.meter.is_thrifty))):
+            turn = Turn(host_key(run.key, 20, attempt, index), job, job.eager)
+            draws.append((state := frozen_step(state, turn)[0]).chains.position)
+        if state.portfolio is None or (growth := _growth(state, job, np.stack(draws, 1))) == 1:
+            break
+        # The flow move that ends a draw is one of its jumps.
+        rates = growth * state.portfolio.rates + (growth - 1) * (np.arange(len(Move)) == Move.JUMP)
+        state = replace(state, portfolio=state.portfolio._replace(rates=rates))
+    return run._replace(state=state)
+
+
+def _growth(state: State, job: Job, draws: HostArray) -> float:
+    """How much longer a draw must be. A tail, or a direction across the axes, may lag the rest."""
+    count, length = draws.shape[:2]
+    # Chains that never move still count as one draw each.
+    share = max(effective_draws(draws) - count, 1) / (count * length)
+    room = costs.longest_draw(job) / costs.draw_price(state, job)
+    growth = min(_EFFECTIVE_SHARE[1] / share, _MOST_GROWTH, room)
+    return growth if share < _EFFECTIVE_SHARE[0] and growth > _LEAST_GROWTH else 1
+
+
+def frozen_step(state: State, turn: Turn) -> tuple[State, FlowInfo, HostArray]:
+    """One draw: a sweep of the portfolio, or the other steps of `mfm`; and then a flow move.
+
+    Also gives each chain's acceptance of local moves.
+    """
+    if state.portfolio is None:
+        chains, (rates, _) = moves.local_moves(state, turn)
+    else:
+        chains, rates = sweep(numpy_rng(turn.key, 6), state, turn.job)
+    state = replace(state, chains=chains)
+    if ladders.uses_ladder(state):
+        state = ladders.move_by_ladder(state, turn)
+    chains, info = moves.flow_moves(state, turn)
+    return replace(state, chains=chains), info, rates

@@ -1,11 +1,11 @@
 """Everything that stays fixed during a run, checked before any long work starts."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
+import numpy as np
 from blackjax.mcmc.mala import MALAState
 from jaxtyping import PyTree
 
@@ -13,7 +13,7 @@ from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.options import Options
 from blackjax_mfm.base import Base, Key, LogDensityFn, Points
 from blackjax_mfm.checks import check_count
-from blackjax_mfm.exploration import DrawPrior
+from blackjax_mfm.exploration import DrawPrior, Modes, Search
 from blackjax_mfm.problem import (
     FlatDensity,
     Meter,
@@ -24,7 +24,7 @@ from blackjax_mfm.problem import (
     space_of,
     starts_of,
 )
-from blackjax_mfm.runtime import Placement, Rehearsal, Runner
+from blackjax_mfm.runtime import Placement, Runner
 
 _MAX_ENSEMBLE_VALUES = 2**26  # the buffer holds eight ensembles, with their scores
 
@@ -33,6 +33,7 @@ _MAX_ENSEMBLE_VALUES = 2**26  # the buffer holds eight ensembles, with their sco
 class Job(Problem):
     options: Options
     num_steps: int | None
+    latest_search: list[Search] = field(default_factory=list)  # if any: all that a stop in it has
 
     @classmethod
     def of(
@@ -84,6 +85,16 @@ class Job(Problem):
             return self.density, self.placement
         return None, Placement(self.placement.mesh, self.options.batch_size)
 
+    def search(self, rng: np.random.Generator, known: Modes | None = None) -> Search:
+        arguments = self.starts, self.draw_prior, known, self.options.effort
+        self.latest_search[:] = [Search(rng, self.evaluator(), *arguments)]
+        return self.latest_search[0]
+
+    @property
+    def has_cheap_gradients(self) -> bool:
+        """Differences take a call for each parameter, which is as much as gradient moves save."""
+        return not self.meter.counts_calls and self.meter.gradient_price == 1
+
     def chains_at(self, positions: Points) -> MALAState:
         """Untempered, with fresh values and gradients."""
         positions = self.space.cast(positions)
@@ -102,11 +113,3 @@ class Turn(NamedTuple):
     key: Key
     job: Job
     runner: Runner
-
-
-def rehearse(state: Any, job: Job, *stages: Callable[..., Any]) -> None:
-    """Start compiling the programs of `stages`."""
-    if job.options.mesh is None:
-        with Rehearsal(job.eager) as runner:
-            for stage in stages:
-                state = stage(state, Turn(state.seed, job, runner))

@@ -15,6 +15,7 @@ from blackjax_mfm.flows import (
     AbstractPath,
     AbstractSolver,
     ClosedFormField,
+    DeepField,
     Divergence,
     Dynamics,
     Field,
@@ -133,9 +134,19 @@ class Model(HostModule):
         return self.network.field.weights if self.network else []
 
     @property
+    def axes(self) -> HostArray | None:
+        """As columns, any oblique axes along which the target is nearly a product."""
+        return None if self.whitening.axes is None else Law.of(self.whitening).factor
+
+    @property
     def is_steered(self) -> bool:
         """Whether the network steers the fitted field, rather than adding to it."""
         return self.network is not None and isinstance(self.network.field.field(None), Steering)
+
+    @property
+    def is_deep(self) -> bool:
+        """Whether the network is the whole field. The fitted law then serves only other moves."""
+        return self.network is not None and isinstance(self.network.field.field(None), DeepField)
 
     @property
     def has_field(self) -> Flag:
@@ -202,7 +213,8 @@ class Model(HostModule):
         if network:
             density = WhiteDensity(logdensity_fn, space, self.whitening) if logdensity_fn else None
             network = Switched(network.field.field(density), network.is_on)
-        return [part for part in (self.mixture, self.marginals, network) if part]
+        fitted = () if self.is_deep else (self.mixture, self.marginals)
+        return [part for part in (*fitted, network) if part]
 
     def flow(self, logdensity_fn: LogDensityFn | None) -> Flow:
         """The flow for compiled programs, with its parts switched at run time."""

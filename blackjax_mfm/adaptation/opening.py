@@ -8,20 +8,19 @@ import jax
 import numpy as np
 from blackjax.mcmc.mala import MALAState
 
-from blackjax_mfm.adaptation import costs, moves, training
+from blackjax_mfm.adaptation import costs
 from blackjax_mfm.adaptation.flow_matching import new_trainer
-from blackjax_mfm.adaptation.job import Job, rehearse
+from blackjax_mfm.adaptation.job import Job
 from blackjax_mfm.adaptation.model import Model, Network, Switched
 from blackjax_mfm.adaptation.shaping import FIRST_REFIT, FIT_POINTS, ROUND
 from blackjax_mfm.adaptation.state import AdaptationInfo, Buffer, Phase, State, Tuning, Warmup
-from blackjax_mfm.adaptation.tempering import heat
+from blackjax_mfm.adaptation.tempering import resampled
 from blackjax_mfm.base import HostArray, Key, host_key, numpy_rng
 from blackjax_mfm.exploration import (
     GaussianBase,
     Groups,
     Modes,
     Product,
-    Search,
     find_groups,
     find_product,
     independent_axes,
@@ -63,12 +62,9 @@ def from_given_points(key: Key, job: Job) -> State:
 
 def from_exploration(key: Key, job: Job) -> State:
     """Search for modes, choose the base and place the chains."""
-    stages: list[Any] = [partial(heat, resample=True, reseed=False), training.remember]
-    stages += [] if moves.steps_on_host(job) else [partial(moves.move_locally, acceptance=0)]
-    rehearse(blank_with_base(job), job, *stages)
     rng, size = numpy_rng(key, 0), job.ensemble_size
     job = _with_cuts(rng, job) if job.space.periodic_bounds else job
-    search = Search(rng, evaluate := job.evaluator(), job.starts, job.draw_prior)
+    search, evaluate = job.search(rng), job.evaluator()
     modes, product = search.glance(), Product()
     check_infinities(evaluate, partial(_draws_of, modes.main(), numpy_rng(key, 2)))
     may_turn = job.options.whitening == "auto" and job.space.dim > 1
@@ -94,8 +90,24 @@ def from_exploration(key: Key, job: Job) -> State:
         # Marginals that are in use get the first try, which saves fitting a mixture.
         state = replace(state, model=state.model.with_mixture(standard_marginals(job.space.dim)))
         return _at_target(_placed(state, product.draws, modes.heaviest[1]), evaluate)
-    state, positions, factor = _with_base(rng, state, job, *search.cover(modes))
-    return _placed(state, _pull_inside(evaluate, positions, modes.heaviest[0]), factor)
+    return at_base(rng, state, job, search.cover(modes), modes.heaviest[0])
+
+
+def at_base(
+    rng: np.random.Generator,
+    state: State,
+    job: Job,
+    cover: tuple[HostArray, HostArray],
+    refuge: HostArray,
+) -> State:
+    """Ready to temper, from the prior or from the Gaussian `cover`. `refuge` has some density."""
+    state, draws, factor = _with_base(rng, state, job, *cover)
+    positions = _pull_inside(job.evaluator(), draws, refuge)
+    inside = (positions == draws).all(axis=1).mean()
+    # A base of the user's own may lack its constant.
+    log_mass = state.base.log_mass if state.base else np.nan if job.chosen_base else 0
+    log_evidence = state.space.cast(log_mass + np.log(inside) if inside else np.nan)
+    return _placed(replace(state, log_evidence=log_evidence), positions, factor)
 
 
 def _in_groups(key: Key, job: Job, modes: Modes, groups: Groups, draws: HostArray) -> State:
@@ -110,7 +122,7 @@ def _in_groups(key: Key, job: Job, modes: Modes, groups: Groups, draws: HostArra
 
 def _with_cuts(rng: np.random.Generator, job: Job) -> Job:
     """Open each circle where a short search finds the least mass, so that no mode is split."""
-    search = Search(rng, evaluate := job.evaluator(), job.starts, job.draw_prior)
+    search, evaluate = job.search(rng), job.evaluator()
     for _ in range(_CUTTING_WAVES):
         modes = search.glance().main()
     draws = _draws_of(modes, rng)
@@ -183,8 +195,9 @@ def blank(job: Job, key: Key | None = None, num_modes: int = 0) -> State:
         buffer=Buffer._make([*floats(np.zeros((2, rows, dim))), floats(np.zeros(rows)), zero]),
         phase=np.int32(Phase.TRAINING),
         num_steps=zero,
-        steady_rounds=zero,
+        num_fits=zero,
         seed=host_key(key, 1),
+        log_evidence=floats(np.nan),
         info=AdaptationInfo._make([*floats([0, np.nan, np.nan, np.nan]), zero, zero]),
     )
 
@@ -227,10 +240,15 @@ def _pull_inside(evaluate: Evaluator, positions: HostArray, refuge: HostArray) -
     return positions
 
 
-def at_start(key: Key, job: Job) -> Warmup:
-    """A run that has nothing yet but its starting points."""
-    positions = np.resize(job.starts, (job.ensemble_size, job.space.dim))
-    return Warmup.of(host_key(key, 1), _placed(job.options.recipe.blank(job), positions))
+def at_best_points(key: Key, job: Job) -> Warmup:
+    """A run that stopped in the search has its peaks so far, or else only its starting points."""
+    positions, modes = job.starts, Modes.empty(job.space.dim)
+    for search in job.latest_search:
+        job, modes = job.at(search.evaluate.density.space), search.modes
+        positions = modes.centres[resampled(0.5, modes.shares, job.ensemble_size)]
+    state = replace(job.options.recipe.blank(job), modes=modes.astype(job.space.dtype))
+    positions = np.resize(positions, (job.ensemble_size, job.space.dim))
+    return Warmup.of(host_key(key, 1), _placed(state, positions))
 
 
 def frozen_run(key: Key, job: Job, parameters: dict[str, Any]) -> Warmup:

@@ -38,12 +38,15 @@ class Recipe:
 
     blank: Callable[..., Any]  # a state of the right shapes, before anything is known
     opening: Callable[..., Any]  # the first state
-    step: tuple[Stage, ...]  # on the state, from Python or under `jit`
+    step: tuple[Stage, ...]  # on the state, in a run from Python
+    pure_step: tuple[Stage, ...]  # the same for `adaptive_mfm`, which must work under `jit`
     reviews: tuple[Stage, ...]  # on the whole run, between steps and from Python only
     closing: tuple[Stage, ...]  # the same, once
     training: Training
     minimum_chains: int
     num_steps: int | None  # None: until training stops paying
+    wants_network: bool = True  # even where a run would be over sooner without one
+    ends_in_kernel: bool = False  # whether draws are steps of `mfm`, and not of a portfolio
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,7 @@ class Options:
     whitening: WhiteningKind
     mixture: bool
     preset: str = "default"
+    effort: float = 1
     num_local_steps: int | None = None
     field_width: int | None = None
     step_size: float | None = None
@@ -77,6 +81,7 @@ class Options:
     def __post_init__(self) -> None:
         check_count("num_chains", self.num_chains)
         check_positive("target_ess", self.target_ess, 0.999)
+        check_positive("effort", self.effort)
         check_choice("whitening", self.whitening, get_args(WhiteningKind))
         check_choice("divergence", self.divergence, get_args(Divergence))
         check_choice("gradient", self.gradient, get_args(Gradient))

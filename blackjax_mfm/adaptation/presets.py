@@ -14,14 +14,13 @@ import optax
 from blackjax_mfm.adaptation import (
     extending,
     freezing,
-    ladders,
     moves,
     opening,
+    population,
     reviews,
     second_look,
     shaping,
     tempering,
-    thrift,
     training,
     warping,
 )
@@ -33,36 +32,41 @@ from blackjax_mfm.kernels import random_walk
 from blackjax_mfm.problem import ModelPrior, as_floats
 
 _FEWEST_CHAINS = 16  # one for each group of the nested R-hat
+# Options that only a network, or only the steps of `mfm`, can honour.
+_OF_NETWORK = {"field", "field_width", "optimizer"}
+_OF_KERNEL = {"step_size", "num_local_steps", "local_kernel", "flow_kernel"}
 
 _DEFAULT = Recipe(
     blank=opening.blank_with_base,
     opening=opening.from_exploration,
     step=(
+        Stage(training.renew, when=Phase.TRAINING.is_current),
+        Stage(training.remember, when=Phase.TRAINING.is_current),
+        Stage(training.train, when=Phase.TRAINING.is_current),
+        Stage(population.step, when=population.is_moving),
+    ),
+    pure_step=(
         Stage(partial(tempering.heat, resample=True, reseed=True), when=tempering.is_unfinished),
         Stage(shaping.precondition, when=Phase.TEMPERING.is_current),
-        Stage(partial(moves.move_locally, acceptance=0.6)),  # MALA's optimum is 0.574
-        Stage(ladders.move_by_ladder, when=ladders.wants_ladder),
-        Stage(moves.move_by_flow, when=ladders.wants_flow_move),
+        Stage(moves.move_locally),
+        Stage(moves.move_by_flow, when=Phase.TEMPERING.is_past),
         Stage(training.remember, when=training.has_draws_to_learn_from),
         Stage(training.train, when=Phase.TRAINING.is_current),
         Stage(shaping.refit, when=shaping.is_due),
     ),
     reviews=(
-        Stage(ladders.end_shaping, when=ladders.has_shaped),
         Stage(second_look.explore_again, when=training.is_next),
         Stage(warping.warp, when=training.is_next),
-        Stage(thrift.match_to_density, when=training.is_next),
         Stage(extending.extend, when=training.is_next),
-        Stage(reviews.rehearse_training, when=reviews.is_likely_to_train),
+        Stage(population.plan, when=population.is_over),
         Stage(reviews.fit_solver, when=reviews.has_new_field),
-        Stage(ladders.choose_if_stalled, when=ladders.is_due),
         Stage(reviews.review, when=reviews.is_due),
     ),
     closing=(
         Stage(freezing.finish_tempering),
+        Stage(population.plan, when=population.is_unplanned),
         Stage(freezing.choose_flow),
         Stage(reviews.fit_final_solver),
-        Stage(ladders.choose_for_draws),
         Stage(freezing.settle),
     ),
     training=Training(
@@ -71,16 +75,18 @@ _DEFAULT = Recipe(
     minimum_chains=128,
     num_steps=None,
 )
+_ALGORITHM_1 = (
+    Stage(partial(tempering.heat, resample=False, reseed=False), when=tempering.is_unfinished),
+    Stage(partial(moves.move_locally, acceptance=0.95, count=1), when=moves.is_local_turn),
+    Stage(moves.move_by_flow, when=moves.is_flow_turn),
+    Stage(training.remember),
+    Stage(training.train),
+)
 _PAPER = Recipe(
     blank=opening.blank,
     opening=opening.from_given_points,
-    step=(
-        Stage(partial(tempering.heat, resample=False, reseed=False), when=tempering.is_unfinished),
-        Stage(partial(moves.move_locally, acceptance=0.95, count=1), when=moves.is_local_turn),
-        Stage(moves.move_by_flow, when=moves.is_flow_turn),
-        Stage(training.remember),
-        Stage(training.train),
-    ),
+    step=_ALGORITHM_1,
+    pure_step=_ALGORITHM_1,
     reviews=(),
     closing=(Stage(reviews.fit_final_solver),),
     training=Training(buffer_size=0, updates_per_step=1, reduces_variance=False, averaging=0.0),
@@ -96,7 +102,7 @@ def presets() -> dict[str, dict[str, Any]]:
     default = {
         "recipe": _DEFAULT,
         "num_chains": 256,
-        "target_ess": 0.9,
+        "target_ess": 0.7,
         "optimizer": optax.flatten(optax.chain(clip, optax.adam(5e-3))),
         "field": "steered",
         "whitening": "auto",
@@ -141,6 +147,12 @@ def resolve(
     options = Options(**(presets()[preset] | chosen))
     if "optimizer" in chosen:
         _check_optimizer(options.optimizer)
+    recipe = replace(
+        options.recipe,
+        wants_network=preset == "paper" or not options.mixture or bool(_OF_NETWORK & chosen.keys()),
+        ends_in_kernel=preset == "paper" or bool(_OF_KERNEL & chosen.keys()),
+    )
+    options = replace(options, recipe=recipe)
     if exact_ensemble:
         check_count("the number of chains", options.num_chains, _FEWEST_CHAINS)
         return replace(options, recipe=replace(options.recipe, minimum_chains=_FEWEST_CHAINS))

@@ -5,9 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from blackjax_mfm.adaptation import costs, moves, shaping, training
+from blackjax_mfm.adaptation import costs
+from blackjax_mfm.adaptation.deepening import DEEP_UPDATES, can_deepen, with_deep_field
+from blackjax_mfm.adaptation.flow_matching import new_trainer
 from blackjax_mfm.adaptation.host_flow import HostFlow
-from blackjax_mfm.adaptation.job import Job, rehearse
+from blackjax_mfm.adaptation.job import Job
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.state import Phase, Warmup
 from blackjax_mfm.base import Flag, Key, host_key, numpy_rng
@@ -18,7 +20,6 @@ REVIEW_EVERY = 12  # steps
 _REVIEWS = frozenset(REVIEW_EVERY * n for n in (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 33))
 _ENOUGH_ESS = 0.9
 _UNTRAINED_SPREAD = 0.25  # about 80% acceptance: starting to train would cost more than it saves
-_LIKELY_TO_TRAIN = 0.5  # flow acceptance before training
 _REVIEW_DRAWS = 1024
 _PAYING = 0.97  # a review must cut the spread of the log weights to this share of the best
 _PAYING_AT_FIRST = 0.85  # a network brings solves into every move, so it must clearly beat none
@@ -29,23 +30,14 @@ _BUDGET_EVALUATIONS = 2000  # or as much as these for each chain, where the dens
 # The better the flow, the less there is to gain: below this spread its budget falls as the cube.
 _POOR_SPREAD, _LEAST_BUDGET = 0.75, 0.08
 _FEWEST_UPDATES = 2000  # a network that cannot have these learns too little to pay for its solves
+_DEEPENED_SPREAD = 0.4  # a deep field seldom ends under this, and its solves are dearer
+_WORTH_A_NETWORK = 8e6  # the density's cost in a draw: a default run then spends more than training
 _FINAL_TRIPS = 512
 _WORKING_SLACK = 3  # while the field still changes, its solves may be this much coarser
 
 
-def is_likely_to_train(run: Warmup) -> Flag:
-    return shaping.is_due(run.state) and run.state.info.flow_acceptance_rate < _LIKELY_TO_TRAIN
-
-
-def rehearse_training(run: Warmup, job: Job) -> Warmup:
-    if _affordable_updates(run, job) >= _FEWEST_UPDATES:
-        rehearse(run.state, job, training.train, moves.move_by_flow)
-    return run
-
-
 def has_new_field(run: Warmup) -> Flag:
-    has_begun = Phase.TRAINING.is_current(run.state) and run.training_steps == 1
-    return shaping.is_due(run.state) or has_begun or is_due(run)
+    return Phase.TRAINING.is_current(run.state) and (run.training_steps == 1 or is_due(run))
 
 
 def fit_solver(run: Warmup, job: Job, is_final: bool = False) -> Warmup:
@@ -69,6 +61,10 @@ def with_skipped_solver(key: Key, flow: HostFlow) -> Model:
 
 
 def is_due(run: Warmup) -> Flag:
+    if run.state.model.is_deep:
+        return Phase.TRAINING.is_current(run.state) & (
+            run.state.trainer.num_updates >= DEEP_UPDATES
+        )
     steps = int(run.training_steps)
     is_late = steps > _MOST_STEPS and steps % (4 * REVIEW_EVERY) == 0
     return Phase.TRAINING.is_current(run.state) and (steps in _REVIEWS or is_late)
@@ -87,17 +83,31 @@ def review(run: Warmup, job: Job, may_stop: bool = True) -> Warmup:
     if has_paid or (spread < run.best_spread and has_network):
         run = run._replace(best_model=state.model, best_spread=spread)
     stalls = _stalls(run, job, has_paid, has_network)
-    is_enough = ess > _ENOUGH_ESS
+    is_enough, is_stalled = ess > _ENOUGH_ESS, stalls >= len(_RATES) or state.model.is_deep
     if not run.training_steps:
-        is_too_dear = _affordable_updates(run, job) < _FEWEST_UPDATES
-        # Where the modes' own Gaussians mix better, the fitted field is not worth steering.
-        is_enough |= spread < _UNTRAINED_SPREAD or is_too_dear or bool(state.tuning.uses_modes)
+        is_enough |= spread < _UNTRAINED_SPREAD or not _wants_network(run, job)
+        is_stalled |= _affordable_updates(run, job) < _FEWEST_UPDATES
     if may_stop and job.num_steps is None:
-        stops = is_enough or stalls >= len(_RATES)
         # Lower rates polish a network that has proved itself.
-        rate = _RATES[min(stalls, len(_RATES) - 1)] if has_network else 1
-        state = state.entering(Phase.FROZEN) if stops else state.at_rate(rate)
+        state = state.at_rate(_RATES[min(stalls, len(_RATES) - 1)] if has_network else 1)
+        is_poor = run.best_spread > _DEEPENED_SPREAD and not is_enough
+        if is_stalled and is_poor and can_deepen(state.model):
+            model = with_deep_field(host_key(run.key, 22), state.model, job.options.field_width)
+            state = replace(state, model=model, trainer=new_trainer(model, job.options))
+        elif is_stalled or is_enough:
+            state = state.entering(Phase.FROZEN)
     return run._replace(state=state, stalls=stalls)
+
+
+def _wants_network(run: Warmup, job: Job) -> bool:
+    """If asked for; or where the density is so dear that solves would be quicker than the moves.
+
+    Without scores as a control variate, a network learns too little of a thin shape.
+    """
+    if job.options.recipe.wants_network or not (run.state.portfolio and job.has_cheap_gradients):
+        return job.options.recipe.wants_network
+    evaluations = costs.draw_price(run.state, job)
+    return evaluations * costs.density_cost(job.density) > _WORTH_A_NETWORK
 
 
 def _stalls(run: Warmup, job: Job, has_paid: bool, has_network: bool) -> int:

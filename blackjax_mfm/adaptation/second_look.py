@@ -3,17 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
-from blackjax.mcmc.mala import MALAState
 from scipy.special import expit, logsumexp
 
 from blackjax_mfm.adaptation.host_flow import HostFlow
 from blackjax_mfm.adaptation.job import Job
-from blackjax_mfm.adaptation.opening import blank_with_base
+from blackjax_mfm.adaptation.opening import at_base, blank_with_base
+from blackjax_mfm.adaptation.population import with_modes_seeded
 from blackjax_mfm.adaptation.state import Phase, State, Warmup
-from blackjax_mfm.adaptation.tempering import reseed_modes
-from blackjax_mfm.base import HostArray, choose_rows, host_key, numpy_rng
+from blackjax_mfm.base import HostArray, host_key, numpy_rng
 from blackjax_mfm.diagnostics import bridge_estimate
-from blackjax_mfm.exploration import EXPLAINED, Modes, Search
+from blackjax_mfm.exploration import EXPLAINED, Modes, covering_gaussian
 from blackjax_mfm.flows import reference_log_prob
 from blackjax_mfm.problem import Evaluator
 
@@ -21,13 +20,16 @@ MOST_LOOKS = 4
 _NOTABLE_MASS = 0.01  # outside the flow, which sends a run back to shaping
 _DRAWS = 1024  # of the modes, and of the flow, for one measurement
 _LEAST_EXCESS, _SPREADS = 3.0, 4  # nats, and spreads of the chains' log weights: both mean outside
+_TALLEST = 5  # nats
 _PATIENCE = 1 / 3  # of that of the first search
 
 
 def explore_again(run: Warmup, job: Job) -> Warmup:
     """Before any training, whose work a new mode would undo."""
     state, evaluate, rng = run.state, job.evaluator(), numpy_rng(run.key, 11, int(run.num_looks))
-    modes = fresh_modes(rng, evaluate, job, state.modes)
+    if not run.num_looks and job.num_steps is None and _has_left_base(state):
+        return run._replace(state=_tempered_again(rng, state, job), num_looks=1)
+    modes = fresh_modes(rng, job, state.modes)
     state = replace(state, modes=modes.astype(job.space.dtype))
     flow = HostFlow.of(state.model, job).as_sampled(host_key(run.key, 12), job)
     positions, values, _ = (np.asarray(part, float) for part in state.chains)
@@ -36,20 +38,21 @@ def explore_again(run: Warmup, job: Job) -> Warmup:
     proposed = flow.weigh(references, evaluate).log_weights
     log_evidence, _ = bridge_estimate(proposed, visited[:, None])
     outside = mass_outside(rng, evaluate, modes, flow, visited, log_evidence)
-    if outside and not modes.complete:  # those listed are a sample, and stand for the rest
-        outside *= np.exp(np.fmax(log_evidence - logsumexp(modes.log_masses), 0))
     run = run._replace(state=state, num_looks=run.num_looks + 1)
-    if outside > _NOTABLE_MASS and run.num_looks < MOST_LOOKS:
-        return run._replace(state=_reopened(state, job, evaluate))
+    if outside > _NOTABLE_MASS and run.num_looks < MOST_LOOKS and state.population is not None:
+        if not modes.complete:  # the population cannot do without the list
+            modes = job.search(rng, modes).finish(is_brief=False)
+            state = replace(state, modes=modes.astype(job.space.dtype))
+        return run._replace(state=_reopened(rng, state, job, log_evidence))
     return run
 
 
-def fresh_modes(rng: np.random.Generator, evaluate: Evaluator, job: Job, known: Modes) -> Modes:
-    search = Search(rng, evaluate, job.starts, job.draw_prior, known)
+def fresh_modes(rng: np.random.Generator, job: Job, known: Modes) -> Modes:
+    search = job.search(rng, known)
     if not known.size:
         search.glance()
         return search.finish()
-    return search.finish(1, _PATIENCE) if known.complete else search.glance()
+    return search.finish(1, _PATIENCE, is_brief=False) if known.complete else search.glance()
 
 
 def mass_outside(
@@ -66,6 +69,8 @@ def mass_outside(
     """
     middle, high = np.nanquantile(visited, [0.5, 0.84])
     limit = np.fmax(log_evidence + _LEAST_EXCESS, middle + _SPREADS * (high - middle))
+    # Among countless modes the tallest are listed, and any law of few parts is thin at those.
+    limit += 0 if modes.complete else _TALLEST
     modes = modes.astype(float).main()
     points = modes.draw(rng, np.searchsorted(modes.shares.cumsum()[:-1], rng.random(_DRAWS)))
     gaussians = modes.mixture().log_prob(points) + reference_log_prob(0 * points[0])
@@ -77,10 +82,32 @@ def mass_outside(
         return 0.0
     # One far draw in a heavy tail must not pass for a mode.
     log_weights = np.minimum(values - gaussians[rows], log_mass + 1)[is_outside]
-    return float(expit(logsumexp(log_weights) - np.log(_DRAWS) - log_evidence))
+    # Among countless modes those listed are a sample, and stand for the rest.
+    log_whole = log_evidence if modes.complete else np.fmin(log_evidence, log_mass)
+    return float(expit(logsumexp(log_weights) - np.log(_DRAWS) - log_whole))
 
 
-def _reopened(state: State, job: Job, evaluate: Evaluator) -> State:
+def _has_left_base(state: State) -> bool:
+    """Tempering must close in from outside. From a peak in a neck it leaves points behind there."""
+    was_tempered = np.isfinite(state.log_evidence)
+    if state.base is None or state.population is None or not was_tempered:
+        return False
+    offsets = (state.population.positions[-1] - state.base.mean) @ state.base.inverse_factor.T
+    return bool(np.median(np.square(offsets) @ ~state.base.is_boxed) > state.modes.reach)
+
+
+def _tempered_again(rng: np.random.Generator, state: State, job: Job) -> State:
+    """From a Gaussian that covers the population."""
+    assert state.population is not None
+    points = state.population.positions[-1].astype(float)
+    bulk = Modes.of(points.mean(axis=0)[None], np.diag(points.std(axis=0))[None], *np.zeros((2, 1)))
+    cover = covering_gaussian(bulk, points[:0], points[:0].T)
+    blank = blank_with_base(job, state.seed, state.modes.main().size * bool(state.modes.complete))
+    blank = replace(blank, modes=state.modes, num_steps=state.num_steps, info=state.info)
+    return at_base(rng, blank, job, cover, points[0])
+
+
+def _reopened(rng: np.random.Generator, state: State, job: Job, log_evidence: float) -> State:
     """As at the end of tempering: chains in every mode, and a fit that takes the new ones in."""
     num_modes = state.modes.main().size * bool(state.modes.complete)
     blank = blank_with_base(job, num_modes=num_modes).model
@@ -89,9 +116,6 @@ def _reopened(state: State, job: Job, evaluate: Evaluator) -> State:
         model = state.model.with_mixture(fitted, max(blank.capacity, fitted.size + num_modes // 2))
     if state.model.whitening.axes is not None:
         model = replace(model, whitening=state.model.whitening)
-    positions = reseed_modes(state).chains.position
-    values, scores = evaluate(positions)
-    chains = choose_rows(np.isfinite(values), MALAState(positions, values, scores), state.chains)
     buffer = state.buffer._replace(num_pushes=np.int32(0))
-    state = replace(state, model=model, chains=chains, buffer=buffer, steady_rounds=np.int32(0))
-    return state.tuning_with(num_temperatures=0, flow_step_size=1).entering(Phase.TEMPERING)
+    state = replace(state, model=model, buffer=buffer, num_fits=np.int32(0))
+    return with_modes_seeded(rng, state, job, log_evidence).entering(Phase.TEMPERING)

@@ -13,7 +13,7 @@ from blackjax_mfm.adaptation.job import Job, Turn
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.options import Options
 from blackjax_mfm.adaptation.state import Phase, State, Tuning, Warmup
-from blackjax_mfm.base import Flag, HostArray
+from blackjax_mfm.base import Flag, numpy_rng
 from blackjax_mfm.exploration import Modes, square_factor
 from blackjax_mfm.fitting import (
     CLOSE_FIT,
@@ -22,8 +22,8 @@ from blackjax_mfm.fitting import (
     Law,
     Scales,
     clock,
-    is_large,
     local_scales,
+    quick_mixture,
     refit_law,
     refit_preconditioner,
     step_size_factors,
@@ -37,16 +37,11 @@ FIT_POINTS = 8192  # or more in many dimensions
 _DRAWS_A_DIMENSION = 8
 _FEWEST_ENSEMBLES, _EARLY_ENSEMBLES = 2, 6  # later fits leave out the first third of the steps
 _PRECONDITIONER_POINTS = 4096
-_WALLED = 9  # a mode's squared scores are this many times shorter than its Gaussian's
-_WALL_VALUES = 2**18  # of its scores, which are plenty to tell
-_MAX_ROUNDS = 24
-_STEADY_GAIN = 0.02  # nats a draw, for each ten dimensions: noise alone moves a fit by as much
-_CLOSING_GAIN = 0.1  # a close fit that gained less is final
-_FAIR_FIT = 0.25  # a misfit that leaves three quarters of the flow moves accepted
-_STEADY_FRONTIER = 1e-3
-# A poor fit leaves chains stuck by chance, and covering them always gains about this much.
-_POOR_FIT, _GAIN_NOISE, _FRONTIER_NOISE = 2.0, 0.13, 0.03
-_STEADY_ROUNDS = 2
+_MOST_FITS = 6
+_CLEAR_GAIN = 0.5  # nats a draw: the search knows of light modes that no held-out draw is in
+_STEADY_GAIN = 0.03  # nats a draw, for each ten dimensions: noise alone moves a fit by as much
+# A poor fit leaves points stuck by chance, and covering them always gains about this much.
+_POOR_FIT, _GAIN_NOISE = 2.0, 0.15
 
 
 def is_due(state: State) -> Flag:
@@ -64,7 +59,7 @@ def precondition(state: State, turn: Turn) -> State:
 
 def refit(state: State, turn: Turn) -> State:
     """Refit to the later draws, and move on to training once that gains nothing."""
-    return turn.runner.on_host(partial(_refit, job=turn.job), state)
+    return turn.runner.on_host(partial(refitted, job=turn.job), state)
 
 
 def reshaped(model: Model, draws: Draws, options: Options, *hints: Any) -> tuple[Model, Fit]:
@@ -85,56 +80,53 @@ def with_mixture(state: State, mixture: Mixture, job: Job) -> State:
     return replace(state, model=model.with_mixture(mixture))
 
 
+def fit_points(dim: int) -> int:
+    return max(FIT_POINTS, _DRAWS_A_DIMENSION * dim)
+
+
 def draws_to_fit(state: State) -> Draws:
     (size, dim), pushes = np.shape(state.chains.position), int(state.buffer.num_pushes)
-    wanted = max(FIT_POINTS, _DRAWS_A_DIMENSION * dim) // size
-    count = np.clip(wanted, _FEWEST_ENSEMBLES, max(pushes * 2 // 3, _EARLY_ENSEMBLES))
+    wanted = fit_points(dim) // size
+    # A population's draws are all of the target, but an ensemble's first ones lag.
+    most = pushes if state.population is not None else max(pushes * 2 // 3, _EARLY_ENSEMBLES)
+    count = np.clip(wanted, _FEWEST_ENSEMBLES, most)
     return state.buffer.latest(size, int(count))
 
 
-def _refit(state: State, job: Job) -> State:
-    draws, dim, pushes = draws_to_fit(state), state.space.dim, int(state.buffer.num_pushes)
-    latest = draws.select(slice(-max(_PRECONDITIONER_POINTS, 2 * dim), None))
-    tuning, is_first = _preconditioned(state.tuning, latest), Phase.TEMPERING.is_current(state)
+def refitted(state: State, job: Job) -> State:
+    draws, dim, tuning = draws_to_fit(state), state.space.dim, state.tuning
+    if draws.scores is not None:
+        latest = draws.select(slice(-max(_PRECONDITIONER_POINTS, 2 * dim), None))
+        tuning = _preconditioned(tuning, latest)
+    elif state.modes.size:
+        pair = state.modes.heaviest[1], np.linalg.inv(state.modes.heaviest[1])
+        tuning = tuning._replace(preconditioner=Preconditioner(*pair))
+    is_first = Phase.TEMPERING.is_current(state)
+    guess = _guess(numpy_rng(state.seed, 1), state, draws) if is_first else None
+    model, fit = reshaped(state.model, draws, job.options, tuning.preconditioner, guess)
 
-    if state.modes.complete:
-        tuning = tuning._replace(step_size_factors=_within_walls(tuning, state.modes, latest))
-    guess = _guess(state.modes, draws) if state.modes.complete and is_first else None
-    hints = tuning.preconditioner, guess, not state.modes.complete
-    model, fit = reshaped(state.model, draws, job.options, *hints)
-
-    poorness = min(fit.misfit / _POOR_FIT, 1)
-    steady = not is_first and fit.gain < _STEADY_GAIN * max(1, dim / 10) + _GAIN_NOISE * poorness
-    steady &= fit.frontier < _STEADY_FRONTIER + _FRONTIER_NOISE * poorness or not model.has_field
-    # A law that cannot grow needs no second steady round.
-    rounds = state.steady_rounds + steady * (1 + (is_large(fit.law.mixture) or not model.capacity))
-    close = not is_first and fit.misfit < CLOSE_FIT and fit.gain < _CLOSING_GAIN
-    close |= not is_first and fit.law.mixture.num_groups > 1  # groups are never refitted
-    # Among several modes, it takes flow moves to set the weights that the next fit sees.
-    close |= bool(job.meter.is_thrifty) and state.modes.main().size == 1 and fit.misfit < CLOSE_FIT
-    is_fair = fit.misfit < _FAIR_FIT and fit.gain < _CLOSING_GAIN / 2
-    close |= is_fair and fit.frontier < _STEADY_FRONTIER
-    done = close or rounds >= _STEADY_ROUNDS or pushes > _MAX_ROUNDS * ROUND
-    state = replace(state, tuning=tuning, model=model, scales=fit.scales, steady_rounds=rounds)
-    return state.entering(Phase.TRAINING if done else Phase.SHAPING)
+    noise = _STEADY_GAIN * max(1, dim / 10) + _GAIN_NOISE * min(fit.misfit / _POOR_FIT, 1)
+    is_done = fit.misfit < CLOSE_FIT or (not is_first and fit.gain < noise)
+    is_done |= state.num_fits + 1 >= _MOST_FITS
+    tuning, path, scales = jax.tree.map(state.space.cast, (tuning, model.path, fit.scales))
+    model = replace(model, path=path).with_mixture(fit.law.mixture)
+    state = replace(state, tuning=tuning, model=model, scales=scales, num_fits=state.num_fits + 1)
+    return state.entering(Phase.TRAINING if is_done else Phase.SHAPING)
 
 
-def _within_walls(tuning: Tuning, modes: Modes, draws: Draws) -> HostArray:
-    """Step sizes that also suit a mode which is narrow though its scores are not long."""
-    assert tuning.preconditioner is not None and draws.scores is not None
-    modes, factor = modes.astype(float).main(), np.asarray(tuning.preconditioner.factor, float)
-    (owners, is_within), scores = modes.owners(draws.positions), draws.scores.copy()
-    for k in np.unique(owners[is_within]):
-        rows = np.flatnonzero(is_within & (owners == k))
-        offsets, inverse = draws.positions[rows] - modes.centres[k], modes.inverses[k]
-        some = slice(max(_WALL_VALUES // len(factor), 1))
-        pulls, own = offsets[some] @ inverse.T @ inverse, scores[rows[some]]
-        if np.sum((pulls @ factor) ** 2) > _WALLED * np.sum((own @ factor) ** 2):
-            scores[rows] = offsets @ inverse.T @ inverse
-    return step_size_factors(factor, scores)
+def _guess(rng: np.random.Generator, state: State, draws: Draws) -> Mixture | None:
+    """The search's Gaussians, unless held-out draws find a quick fit clearly likelier."""
+    (train, held), guesses = draws.split(), []
+    if state.modes.size:
+        guesses.append(_of_modes(state.modes, train))
+    mean, scale = train.positions.mean(axis=0), train.positions.std(axis=0) + 1e-300
+    if (quick := quick_mixture(rng, (train.positions - mean) / scale)).size > 1:
+        guesses.append(quick.mapped(np.diag(scale), mean))
+    scores = [x.log_prob(held.positions).mean() - i * _CLEAR_GAIN for i, x in enumerate(guesses)]
+    return guesses[np.argmax(scores)] if guesses else None
 
 
-def _guess(modes: Modes, draws: Draws) -> Mixture:
+def _of_modes(modes: Modes, draws: Draws) -> Mixture:
     """The modes' Gaussians, and one for the chains that they leave out: not all mass has a peak."""
     modes = modes.astype(float).main()
     strays = draws.positions[~modes.owners(draws.positions)[1]]

@@ -1,6 +1,7 @@
 """The state of Algorithm 1, and its report on one step."""
 
 import enum
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from blackjax.mcmc.mala import MALAState
 from jaxtyping import Float, PyTree
 
 from blackjax_mfm.adaptation.model import Model
-from blackjax_mfm.base import Count, Flag, HostModule, Key, Points, Scalar
+from blackjax_mfm.base import Count, Flag, HostArray, HostModule, Key, Points, Scalar
 from blackjax_mfm.exploration import GaussianBase, Modes
 from blackjax_mfm.fitting import Draws, Scales
 from blackjax_mfm.kernels import Ladder, Preconditioner
@@ -19,8 +20,8 @@ from blackjax_mfm.problem import Space
 
 
 class Phase(enum.IntEnum):
-    TEMPERING = 0  # local moves only, as the temperature rises
-    SHAPING = 1  # flow moves too; whitening and mixture are refitted
+    TEMPERING = 0  # until the first fit at the target
+    SHAPING = 1  # whitening and mixture are refitted
     TRAINING = 2  # the network learns
     FROZEN = 3  # the flow is final
 
@@ -29,6 +30,42 @@ class Phase(enum.IntEnum):
 
     def is_past(self, state: "AdaptationState") -> Flag:
         return state.phase > self.value
+
+
+class Move(enum.IntEnum):
+    JUMP = 0
+    REDRAW = 1
+    DIFFERENCE = 2
+    SHORT_PATH = 3  # of Hamiltonian Monte Carlo
+    LONG_PATH = 4
+
+
+class Population(NamedTuple):
+    """Rows of points, with the target's and the base's log densities; or a stack of such."""
+
+    positions: HostArray
+    logdensities: HostArray
+    base_logdensities: HostArray  # zero at temperature 1
+
+    def tempered(self, temperature: Scalar) -> HostArray:
+        return temperature * self.logdensities + (1 - temperature) * self.base_logdensities
+
+    @property
+    def statistics(self) -> HostArray:
+        """What has to mix: each coordinate, and the log ratio that tempering weighs by."""
+        return np.column_stack([self.positions, self.logdensities - self.base_logdensities])
+
+
+class Portfolio(NamedTuple):
+    """What a run has learnt of each `Move`."""
+
+    settings: Float[np.ndarray, "proposals choices 2"]
+    gains: Float[np.ndarray, "moves statistics"]  # mean squared distances, in variances
+    credits: Float[np.ndarray, " moves"]  # evaluations that each has saved towards its price
+    rates: Float[np.ndarray, " moves"]  # in a draw, once frozen
+    points: Points  # of the target, which then guide the proposals
+    is_easy: Flag = np.False_  # whether the search's Gaussians fit already
+    latest_cost: Scalar = np.float64(0)  # of mixing at a temperature, in evaluations a point
 
 
 class Tuning(NamedTuple):
@@ -43,7 +80,7 @@ class Tuning(NamedTuple):
     num_temperatures: Count = np.int32(0)  # 0: no tempered move
     lowest_temperature: Scalar = np.float32(0)
     redraw_share: Scalar = np.float32(0.1)
-    uses_modes: Flag = np.False_  # to temper against, in place of the fitted law
+    uses_modes: Flag = np.False_  # to temper against; only older checkpoints have it
 
     @property
     def ladder(self) -> Ladder:
@@ -91,12 +128,22 @@ class Buffer(NamedTuple):
         count = (self.num_pushes * num_chains).clip(max=len(self.positions))
         return Examples(self.positions, self.scores, count)
 
+    def refilled(self, parts: Sequence[HostArray], num_chains: int) -> "Buffer":
+        """With whole ensembles of positions, scores and log densities pushed on, on the host."""
+        rows = (self.num_pushes * num_chains + np.arange(len(parts[0]))) % len(self.positions)
+        arrays = [np.array(array) for array in self[:3]]
+        for array, part in zip(arrays, parts, strict=True):
+            array[rows] = part
+        return Buffer._make([*arrays, np.int32(self.num_pushes + len(rows) // num_chains)])
+
     def latest(self, num_chains: int, num_ensembles: int) -> Draws:
         pushes = int(self.num_pushes)
         count = min(num_ensembles, pushes, len(self.positions) // num_chains) * num_chains
         rows = (pushes * num_chains - count + np.arange(count)) % len(self.positions)
         parts = (np.asarray(part)[rows].astype(float) for part in self[:3])
-        return Draws(next(parts), rows % num_chains, *parts)
+        positions, scores, logdensities = parts
+        # Where gradients are dear none are taken, and the buffer holds zeros.
+        return Draws(positions, rows % num_chains, scores if scores.any() else None, logdensities)
 
 
 class AdaptationState(HostModule):
@@ -114,9 +161,13 @@ class AdaptationState(HostModule):
     buffer: Buffer
     phase: Count
     num_steps: Count
-    steady_rounds: Count  # refits that gained nothing
+    num_fits: Count
     seed: Key  # for the stages that run on the host
     info: AdaptationInfo
+    log_evidence: Scalar  # of the tempered law, by the population's weights; NaN if unknown
+    # A run from Python has these. The population's latest snapshots last until the law is final.
+    population: Population | None = None
+    portfolio: Portfolio | None = None
     densities: Any = None  # the target and base in a caller's loop, so that no `jit` keeps them
 
     @property

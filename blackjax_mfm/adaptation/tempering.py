@@ -53,7 +53,7 @@ def is_unfinished(state: State) -> Flag:
 def heat(state: State, turn: Turn, *, resample: bool, reseed: bool) -> State:
     """Raise the temperature. With `reseed`, modes left short get chains once it reaches 1."""
     (key, job, runner), positions = turn, state.chains.position
-    evaluated = _evaluate_target(turn, positions), _evaluate_base(state, turn, positions)
+    evaluated = _evaluate_target(turn, positions), evaluate_base(state, turn, positions)
     arguments = key, state.temperature, positions, *evaluated
     chains, temperature = runner.run(heat_step, *arguments, job.options.target_ess, resample)
     state = replace(state, chains=chains, temperature=temperature)
@@ -66,15 +66,8 @@ def heat(state: State, turn: Turn, *, resample: bool, reseed: bool) -> State:
 
 
 def reseed_modes(state: State) -> State:
-    assert state.tuning.preconditioner is not None
-    positions, values, scores = (np.asarray(part, float) for part in state.chains)
-    factor, dim = np.asarray(state.tuning.preconditioner.factor, float), positions.shape[1]
-    # The volume around a chain is that of the Gaussian which would have scores as long as its own.
-    log_widths = -np.log(np.square(scores @ factor).mean(axis=1) + 1e-300) / 2
-    log_widths += np.log(2 * np.pi * np.e) / 2
-    log_masses = values + np.linalg.slogdet(factor)[1] + dim * log_widths
-    rng = numpy_rng(state.seed, int(state.num_steps))
-    positions = reseed(rng, state.modes.astype(float), positions, log_masses)
+    rng, positions = numpy_rng(state.seed, int(state.num_steps)), state.chains.position
+    positions = reseed(rng, state.modes.astype(float), np.asarray(positions, float), -np.inf)
     return replace(state, chains=state.chains._replace(position=positions))
 
 
@@ -91,7 +84,7 @@ def evaluate_tempered(state: State, turn: Turn, points: HostArray) -> tuple[Any,
     target = with_guards(*map(np.asarray, _evaluate_target(turn, points)))
     if not is_unfinished(state):
         return target
-    base = jax.device_get(_evaluate_base(state, turn, points))
+    base = jax.device_get(evaluate_base(state, turn, points))
     return with_guards(*_blend(state.temperature, target, base))
 
 
@@ -99,7 +92,7 @@ def _evaluate_target(turn: Turn, points: Points) -> Evaluated:
     return turn.runner.run(evaluate_batch, turn.job.density, turn.job.placement, points)
 
 
-def _evaluate_base(state: State, turn: Turn, points: Points) -> Evaluated:
+def evaluate_base(state: State, turn: Turn, points: Points) -> Evaluated:
     if state.base is None and turn.job.base_density is not None:
         return turn.runner.run(_users_base, turn.job.base_density, turn.job.placement, points)
     return turn.runner.run(_own_base, state.base, state.space.bounds, points)
@@ -141,8 +134,21 @@ def heat_step(
 ) -> tuple[MALAState, Scalar]:
     """Raise the temperature as far as `target_ess` allows, and restate the chains there."""
     xp, target, base = namespace(positions), with_guards(*target), with_guards(*base)
-    alive = xp.isfinite(target[0] - base[0])
-    log_ratios = xp.where(alive, target[0] - base[0], -np.inf)
+    raised, weights = next_temperature(temperature, target[0] - base[0], target_ess)
+    raised = raised.astype(positions.dtype)
+    chains = MALAState(positions, *_blend(raised, target, base))
+    if resample:
+        offset = numpy_rng(key).random() if xp is np else jax.random.uniform(key)
+        parents = resampled(offset, weights, len(positions))
+        chains = jax.tree.map(lambda leaf: leaf[parents], chains)
+    return chains, raised
+
+
+def next_temperature(temperature: Scalar, log_ratios: Any, target_ess: float) -> tuple[Any, Any]:
+    """The highest that keeps `target_ess` of the points, and their weights there."""
+    xp = namespace(log_ratios)
+    alive = xp.isfinite(log_ratios)
+    log_ratios = xp.where(alive, log_ratios, -np.inf)
     log_ratios = log_ratios - log_ratios.max()
 
     def weights(log_rises: Any) -> Any:
@@ -157,14 +163,13 @@ def heat_step(
         sizes = tried.sum(axis=1) ** 2 / (tried**2).sum(axis=1)
         log_rise += reach * (sizes >= target_ess * alive.sum()).sum()
     raised = xp.where(log_rise >= room, 1, xp.minimum(temperature + xp.exp(log_rise), 1))
-    raised = raised.astype(positions.dtype)
-    chains = MALAState(positions, *_blend(raised, target, base))
-    if resample:
-        totals, count = weights(xp.minimum(log_rise, room)).cumsum(), len(positions)
-        offset = numpy_rng(key).random() if xp is np else jax.random.uniform(key)
-        parents = xp.searchsorted(totals, (np.arange(count) + offset) / count * totals[-1])
-        # Rounding can pick a chain at either end that has no weight.
-        parents = xp.minimum(parents, count - 1)
-        parents = xp.where(alive[parents], parents, log_ratios.argmax())
-        chains = jax.tree.map(lambda leaf: leaf[parents], chains)
-    return chains, raised
+    return raised, weights(xp.minimum(log_rise, room))
+
+
+def resampled(offset: Any, weights: Any, count: int) -> Any:
+    """Rows by systematic resampling, from a uniform `offset`. They keep their order."""
+    xp, totals = namespace(weights), weights.cumsum()
+    rows = xp.searchsorted(totals, (np.arange(count) + offset) / count * totals[-1])
+    # Rounding can pick a row at either end that has no weight.
+    rows = xp.minimum(rows, len(weights) - 1)
+    return xp.where(weights[rows] > 0, rows, weights.argmax())

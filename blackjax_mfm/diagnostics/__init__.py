@@ -4,8 +4,10 @@ Nothing here knows the sampler. Only `__all__` is public.
 """
 
 from blackjax_mfm.diagnostics.advice import (
+    NESTED_RHAT_LIMIT,
     STANDSTILL,
     TRUSTED_ESS,
+    WEIGHTED_DRAWS,
     Measurements,
     unfinished_tempering,
     warnings_for,

@@ -11,6 +11,7 @@ _FAILED_SHARE = 0.02
 _ROUNDING_LIMIT = 0.03  # in log density, or in conditional standard deviations
 _EVIDENCE_ERROR_LIMIT = 0.25
 TRUSTED_ESS = 0.3  # of importance weights, which then show any mass that the chains lack
+WEIGHTED_DRAWS = 100  # effective ones, which then show a tenth of the mass that the chains lack
 _SHIFT_LIMIT = 5  # standard errors, which the worst of hundreds of coordinates stays within
 _EFFECTIVE_DRAWS = 1500  # a mode's share then has a standard error under 0.013
 
@@ -24,6 +25,7 @@ class Measurements(NamedTuple):
     flow_ess: float
     annealed_ess: float
     annealed_shift: float
+    weighted_draws: float
     effective_draws: float
     pareto_k: float
     round_trip_error: float
@@ -32,6 +34,7 @@ class Measurements(NamedTuple):
     neglected_mass: float
     outside_mass: float
     unseen_mass: float
+    smallest_basin: float
     stuck_share: float
     stuck_draws: float
     flow_acceptance_rate: float
@@ -39,13 +42,14 @@ class Measurements(NamedTuple):
     failed_share: float
     rounding_error: float
     raised_near_draws: float
-    uncovered_modes: int
+    uncovered_modes: float  # always NaN, since `outside_mass` has taken its place
     num_explorations: int
     failed_solves: int
     raised_points: int
     logdensity_evaluations: int
     gradient_evaluations: int
     has_unlisted_modes: bool
+    is_noisy: bool
     evidence_method: str
     slowest: str
     dtype: str
@@ -69,51 +73,43 @@ def warnings_for(d: Measurements) -> list[str]:
         messages.append(
             f"Chains are not crossing between modes, or mix slowly: nested R-hat is "
             f"{d.nested_rhat:.3f} for {d.slowest} (limit {NESTED_RHAT_LIMIT}), so weights "
-            "may be wrong. Raise num_samples, train longer with num_steps or more num_chains, "
+            "may be wrong. Raise effort or num_samples, "
             "or reparametrise. If a parameter keeps drifting, the density may be improper."
         )
     if d.neglected_mass > 0:
         messages.append(
             f"Chains are not crossing between modes: the search found modes with about "
             f"{d.neglected_mass:.0%} of the mass that hold almost no draws. "
-            "Raise num_chains, or train longer with num_steps."
+            "Raise effort, or leave num_steps out."
         )
     if not d.annealed_shift <= _SHIFT_LIMIT:
         messages.append(
-            f"Chains are not crossing between modes: annealed draws, which owe nothing to the "
+            f"Chains are not crossing between modes: weighted draws, which owe nothing to the "
             f"chains, lie {d.annealed_shift:.0f} standard errors from theirs, so weights may be "
-            "wrong. Raise num_chains, or reparametrise."
+            "wrong. Raise effort, or reparametrise."
         )
     if d.outside_mass > _OUTSIDE_LIMIT:
         messages.append(
             f"The search for modes did not settle: after {d.num_explorations} explorations, about "
             f"{d.outside_mass:.0%} of the mass is new, outside the flow. Draws and log_evidence "
-            "may lack it. Leave num_steps out, narrow the prior, or raise num_chains. The search "
-            "is longer without min_ess and budgets."
+            "may lack it. Leave num_steps out, narrow the prior, or raise effort."
         )
     if d.unseen_mass > _UNSEEN_LIMIT:
         messages.append(
             f"The search for modes did not settle: modes with {d.unseen_mass:.0%} of the mass were "
-            "reached only once, so about as much may still be unseen. Narrow the prior, pass "
+            "reached only once, so others are likely to be unseen. Narrow the prior, pass "
             "known modes as initial_positions, and compare log_evidence between keys."
         )
-    # Chains that all lack the same light modes agree with each other, so R-hat is blind. Annealing
-    # can vouch for them in a poor flow's place, if they also mix.
-    is_vouched_for = d.annealed_ess >= TRUSTED_ESS and d.effective_draws >= _EFFECTIVE_DRAWS
+    # Chains that all lack the same light modes agree with each other, so R-hat is blind. Enough
+    # weighted draws can vouch for them in a good flow's place, if they also mix.
+    is_vouched_for = d.weighted_draws >= WEIGHTED_DRAWS and d.effective_draws >= _EFFECTIVE_DRAWS
     if d.has_unlisted_modes and not (d.flow_ess >= TRUSTED_ESS or is_vouched_for):
         messages.append(
             f"Mode weights are unchecked: there are more modes than the search can list, and the "
-            f"flow fits them poorly (flow ESS {d.flow_ess:.2g}, or {d.annealed_ess:.2g} with "
-            f"annealing; {d.effective_draws:.0f} effective draws), so light modes may get too few "
-            "draws. Raise num_samples or num_chains, or use coordinates that are closer to "
+            f"flow fits them poorly (flow ESS {d.flow_ess:.2g}; {d.weighted_draws:.0f} weighted "
+            f"and {d.effective_draws:.0f} chain draws are effective), so light modes may get too "
+            "few draws. Raise effort or num_samples, or use coordinates that are closer to "
             "independent."
-        )
-    if d.uncovered_modes:
-        messages.append(
-            f"Mode weights are unchecked: the flow leaves out {d.uncovered_modes} of the modes "
-            "that the search listed, and there are more than it can list, so a whole group may be "
-            "missing. Raise num_chains, or sample each group within its own bounds and weigh "
-            "them by log_evidence."
         )
     if d.stuck_draws > _STUCK_SHARE:
         messages.append(
@@ -127,7 +123,7 @@ def warnings_for(d: Measurements) -> list[str]:
         messages.append(
             f"Importance weights are unreliable (flow ESS {d.flow_ess:.2g}, Pareto k "
             f"{d.pareto_k:.2f}): do not trust log_evidence, as {detail}, and the draws may "
-            "miss mass. Train longer with num_steps, raise num_chains, or reparametrise."
+            "miss mass. Raise effort, leave num_steps out, or reparametrise."
         )
     if not d.round_trip_error <= _ROUND_TRIP_LIMIT or d.failed_share > _FAILED_SHARE:
         messages.append(
@@ -135,7 +131,13 @@ def warnings_for(d: Measurements) -> list[str]:
             f"in log density and {d.failed_share:.1%} of solves failed, which biases the "
             "draws. Pass solver=flows.FixedSteps(n) with more steps, or flows.AdaptiveSteps()."
         )
-    if not d.rounding_error <= _ROUNDING_LIMIT:
+    if d.is_noisy and d.rounding_error > _ROUNDING_LIMIT:
+        messages.append(
+            f"The log density is noisy: it jumps by {d.rounding_error:.2g} or more between "
+            "neighbouring points. Draws and log_evidence are those of the noisy density. If the "
+            "noise is not meant, tighten any solver's tolerance, or remove terms that cancel."
+        )
+    elif not d.rounding_error <= _ROUNDING_LIMIT:
         remedy = "Enable x64 with jax.config.update('jax_enable_x64', True) and a float64 position"
         if d.dtype == "float64":
             remedy = "Remove large constants from the log density"

@@ -21,6 +21,13 @@ class GaussianBase(eqx.Module):
     inverse_factor: Matrix
     is_boxed: Bool[Any, " dim"]
 
+    @property
+    def log_mass(self) -> float:
+        """The constant that its log density leaves out."""
+        free = ~np.asarray(self.is_boxed)
+        log_det = np.linalg.slogdet(np.asarray(self.inverse_factor, float)[np.ix_(free, free)])[1]
+        return float(free.sum() * np.log(2 * np.pi) / 2 - log_det)
+
     def __call__(self, x: Any, bounds: Bounds | None) -> tuple[Any, Any]:
         """The log density and its gradient, at one point or rows of them, in JAX or in NumPy."""
         xp = namespace(x, self.mean)

@@ -64,6 +64,7 @@ class Scouting:
             winners, *evaluated = self._winners(np.concatenate(offered), pool, limit)
             tried.append(evaluated)
             found.append((winners, np.concatenate(origins)))
+            self.evaluate.host.num_blind_climbs += groups * kinds.count(self._afar)
             if len(found) == 1 and not has_prior and self.evaluate.density.value.code.may_raise:
                 limit, values = self._trouble_free(winners)
         reused = map(np.concatenate, zip(*tried, strict=True))

@@ -33,6 +33,7 @@ _UNSEEN = 0.01
 # The fewest waves while new peaks keep turning up, or rivals within `_RIVAL` nats of the heaviest.
 _RUGGED_WAVES, _RIVAL_WAVES, _RIVAL = 4, 9, 3 * NEGLIGIBLE
 _MOST_WAVES = 32
+_MANY_PEAKS, _LONG_LIST = 16, 48  # heavy ones, of distinct heights
 _CROWD, _CROWDED_UNSEEN = 256, 0.3  # with this many heavy modes and this much unseen, give up
 _CLOSING_IN = 0.85  # unless the latest wave left no more than this share of what was unseen
 
@@ -47,6 +48,7 @@ class Search:
         starts: HostArray,
         draw_prior: DrawPrior,
         known: Modes | None = None,
+        effort: float = 1,
     ) -> None:
         self.rng, self.evaluate, self.start, self.draw_prior = rng, evaluate, starts[0], draw_prior
         dim, self.num_waves, self.last_discovery, self.waves_for_peaks = len(self.start), 0, 0, 0
@@ -59,6 +61,11 @@ class Search:
             has_prior = np.isfinite(draw_prior(np.random.default_rng(0), 1)).all()
             least = 0 if has_prior else _TRIES_AT_ALL_SCALES
             self.num_tries = min(self.num_tries, max(_LEAN_TRIES * dim, least))
+        self.num_scouts, self.num_tries, *full = (
+            int(np.ceil(effort * x)) for x in (self.num_scouts, self.num_tries, *self.full_wave)
+        )
+        self.full_wave = full[0], full[1]
+        self.is_brief = True
         self.unseen_before = 0.0  # the latest wave
         self.summits = starts[:0]  # the tall ones of the latest wave
         self.outskirts = starts[:0]  # where climbs crossed the edge of the bulk: ridges and arms
@@ -85,8 +92,12 @@ class Search:
         self._wave(by_symmetry=False)
         return self.modes
 
-    def finish(self, fewest_waves: int = 2, patience: float = 1) -> Modes:
-        """Go on for twice as long as the last discovery took, and until little is unseen."""
+    def finish(self, fewest_waves: int = 2, patience: float = 1, is_brief: bool = True) -> Modes:
+        """Go on for twice as long as the last discovery took, and until little is unseen.
+
+        If it `is_brief`, it leaves a long list unfinished, for a population to weigh.
+        """
+        self.is_brief = is_brief
         while not self._is_crowded() and self.num_waves < _MOST_WAVES * patience:
             needed = max(fewest_waves, 2 * self.last_discovery)
             needed = max(needed, int(self.waves_for_peaks * patience))
@@ -103,12 +114,17 @@ class Search:
         scale = np.sqrt(dim / chdtri(dim, _BULK_TAIL) / max(len(points), 1))
         has_arms = np.sum(squares > modes.reach) >= _OUTSKIRTS * dim
         arms = (points - modes.centres[owners])[: None if has_arms else 0] * scale
-        return covering_gaussian(modes.select(modes.is_heavy), self.summits, arms.T)
+        # Light peaks show where else each coordinate can be, and so where a heavy one may hide.
+        others = np.diag(modes.centres.std(axis=0)) * (modes.size >= _RUGGED_PEAKS)
+        heavy = modes.select(modes.is_heavy)
+        return covering_gaussian(heavy, self.summits, np.hstack([arms.T, others]))
 
     def _is_crowded(self) -> bool:
         modes = self.orbits.with_pooled_hits()
         is_crowd = self.num_waves > 2 and modes.is_heavy.sum() >= _CROWD
         is_crowd &= modes.unseen > _CLOSING_IN * self.unseen_before
+        if self.is_brief and _num_distinct(modes) >= _LONG_LIST:
+            return True
         is_stuck = self.atlas.is_full and self.last_discovery == self.num_waves
         return is_stuck or ((is_crowd or self.atlas.is_full) and modes.unseen > _CROWDED_UNSEEN)
 
@@ -127,6 +143,8 @@ class Search:
         shortfalls = self.modes.log_masses.max() - self.modes.log_masses[size:]
         has_rivals = (shortfalls < _RIVAL).any()
         self.waves_for_peaks = _RIVAL_WAVES if has_rivals else _RUGGED_WAVES * bool(len(shortfalls))
+        # Among many heavy peaks, a taller one would be no harder to reach than each of them.
+        self.waves_for_peaks *= _num_distinct(self.modes) < _MANY_PEAKS
         self.num_waves += 1
         if self.modes.shares[size:].sum() > _NOTABLE:
             self.last_discovery = self.num_waves
@@ -193,3 +211,8 @@ class Search:
             if counts.any():
                 self.atlas.take_in(bases._replace(hits=bases.hits + 2), counts)
         self.num_based = self.modes.size
+
+
+def _num_distinct(modes: Modes) -> int:
+    """Of heavy modes. Images under a symmetry cost next to nothing, and have one height."""
+    return len(np.unique(modes.heights[modes.is_heavy].round(2)))

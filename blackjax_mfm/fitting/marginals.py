@@ -1,7 +1,5 @@
 """Independent coordinates, each a mixture of normals, and their fit to white draws."""
 
-from dataclasses import replace
-
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -25,8 +23,6 @@ _LARGE_GAIN = 0.1  # nats a draw: too much to put down to overfitting
 _CLEAR_GAIN, _PAYING_ROUND = 0.8, 0.9  # shares of the misfit that matching, and a round, may leave
 _DEPENDENT = 2.0  # a misfit beyond which matching would bend the weights to mimic couplings
 _RIDGE, _LEAST_RIDGE = 100, 0.1  # times the misfit: short steps while the fit is far from linear
-_WELL_WIDTH = 2  # in sds: components this close together are mostly parts of one well
-_LIGHT_WELL = 0.01  # a lighter one may be a stray draw, so its weight rises only in proportion
 _LEAST_LOG_SHARE = -30  # keeps products clear of subnormal numbers
 
 
@@ -67,15 +63,6 @@ def with_long_tails(marginals: Mixture, which: HostArray | bool) -> Mixture:
     for part, cover in ((weights, share), (means, 0), (scales, _TAIL_WIDTH)):
         part[-1] = np.where(which, cover, part[-1])
     return _marginals((weights / weights.sum(axis=0)).T, means.T, scales.T)
-
-
-def with_even_wells(marginals: Mixture) -> Mixture:
-    """Each of a coordinate's wells gets about the same weight. A well's components overlap."""
-    weights, variances = np.exp(marginals.log_weights), np.exp(2 * marginals.log_scales)
-    squares = (marginals.means[:, None] - marginals.means) ** 2 / (variances[:, None] + variances)
-    wells = np.sum(weights * np.exp(-squares / (2 * _WELL_WIDTH**2)), axis=1)
-    weights = weights / (wells + _LIGHT_WELL)
-    return replace(marginals, log_weights=np.log(weights / weights.sum(axis=0)))
 
 
 def match_density(marginals: Mixture, draws: Draws) -> tuple[Mixture, float]:

@@ -8,7 +8,6 @@ from blackjax_mfm.fitting.draws import Draws
 from blackjax_mfm.fitting.gaussian import matches_density
 from blackjax_mfm.fitting.mixture_updates import expectation_maximisation, reweigh, sharpen
 from blackjax_mfm.fitting.splits import held_out_gain, split_components
-from blackjax_mfm.fitting.strays import with_strays_covered
 from blackjax_mfm.flows import Mixture
 
 CLOSE_FIT = 0.02  # variance of the log importance weights: a flow ESS of 0.98
@@ -16,8 +15,6 @@ _WORTHWHILE = 0.01  # nats a draw
 _EM_ROUNDS = 8
 _AFFORDABLE_VALUES = 320  # components times dimensions: as dear as the network
 _FEWEST, _MOST = 4, 64
-_COVERS = 8  # components, kept free for the chains that the rest leave out
-_OVERFITTED = 2  # times the misfit: in many dimensions a cover fits just the draws that made it
 _MOST_ENTRIES = 2**20  # in all the covariances
 _LARGE_VALUES = 2048  # in the means: with a few draws a component, more EM only fits noise
 
@@ -30,7 +27,7 @@ def mixture_capacity(dim: int, num_modes: int, cheap: int = 0) -> int:
     spare = int(np.clip(_AFFORDABLE_VALUES // dim + cheap, _FEWEST, _MOST))
     spare = min(spare, _MOST_ENTRIES // dim**2)
     capacity = spare + num_modes * (num_modes > spare // 2 and num_modes > 1)
-    return capacity + _COVERS if capacity > 1 else 0
+    return capacity if capacity > 1 else 0
 
 
 def is_large(mixture: Mixture) -> bool:
@@ -58,15 +55,11 @@ def fit_mixture(start: Mixture, draws: Draws, capacity: int) -> tuple[Mixture, f
         rounds = 1 if is_large(start) else _EM_ROUNDS
         fitted = expectation_maximisation(start, train.positions, rounds)
         best = polished(fitted, fitted, start.weighted(fitted.weights), start)
-    room = capacity - _COVERS
-    while not is_large(start) and best.size < room and weighed(best)[1] > CLOSE_FIT:
-        if (split := split_components(best, draws, room)).size == best.size:
+    while not is_large(start) and best.size < capacity and weighed(best)[1] > CLOSE_FIT:
+        if (split := split_components(best, draws, capacity)).size == best.size:
             break
         grown = polished(best, expectation_maximisation(split, train.positions, _EM_ROUNDS))
         if held_out_gain(held, best.log_prob(held.positions), grown) < _WORTHWHILE:
             break
         best = grown
-    best, misfit = weighed(best)
-    covered = with_strays_covered(best, draws, _COVERS, capacity)
-    covered, left = (best, misfit) if covered is best else weighed(covered)
-    return (covered, left) if left <= _OVERFITTED * misfit else (best, misfit)
+    return weighed(best)

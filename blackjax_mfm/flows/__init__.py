@@ -4,6 +4,7 @@ A reference vector goes in, and a position and log-determinant come out. Only `_
 """
 
 from blackjax_mfm.flows.closed_form_field import ClosedFormField
+from blackjax_mfm.flows.deep_field import DeepField
 from blackjax_mfm.flows.distances import squared_distances
 from blackjax_mfm.flows.divergence import Divergence, Dynamics, Field, SumOfFields, dynamics_of
 from blackjax_mfm.flows.flow import Flow, reference_log_prob

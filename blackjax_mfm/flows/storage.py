@@ -13,6 +13,7 @@ import numpy as np
 
 from blackjax_mfm import archive
 from blackjax_mfm.flows.closed_form_field import ClosedFormField
+from blackjax_mfm.flows.deep_field import DeepField
 from blackjax_mfm.flows.grouped_marginals import GroupedMarginals
 from blackjax_mfm.flows.mixture import Mixture
 from blackjax_mfm.flows.mixture_field import MixtureField
@@ -31,6 +32,7 @@ _CLASSES = (
     AdaptiveSteps,
     Bounds,
     ClosedFormField,
+    DeepField,
     FixedSteps,
     GroupedMarginals,
     Mixture,

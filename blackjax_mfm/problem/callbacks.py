@@ -31,6 +31,7 @@ class Host:
         self.meter = meter or Meter()
         self.answers = Answers(self.meter)
         self.num_raised = 0
+        self.num_blind_climbs = 0  # of the search, from starts that owe nothing to known modes
         self.infinite_points: list[HostArray] = []  # some flat positions whose value was +inf
         self.journal: Journal | None = None
         self._pin = self if is_pinned else None

@@ -17,6 +17,7 @@ from blackjax_mfm.problem.positions import constrain_all
 from blackjax_mfm.runtime import Placement, effort
 
 SMALL_BATCH = 32  # for the rows that a large batch leaves over
+_BULK = 8  # ensembles in the largest batch
 _LEAN_BATCH = 4  # the same, where padding costs more than calls do
 _LEAN_SAMPLE = 4  # times fewer points, for twice the error
 _STEP_BACK = 0.01  # of a way: it seldom crosses a cliff, and is well clear of rounding
@@ -26,7 +27,7 @@ Evaluated = tuple[Float[Array, " points"], Points]  # values and gradients
 
 @dataclass(frozen=True)
 class Evaluator:
-    """Takes them in batches of two sizes, so that few programs compile."""
+    """Takes them in batches of a few sizes, so that few programs compile."""
 
     density: FlatDensity
     placement: Placement
@@ -78,7 +79,10 @@ class Evaluator:
 
     def raw_values(self, points: HostArray) -> HostArray:
         """Without gradients, unless they cost less than another program, or than its padding."""
-        is_free = self.density.value.code.is_cheap or 3 * len(points) < self.large_batch
+        is_few = len(points) < self.large_batch
+        is_free = (is_few and self.density.value.code.is_cheap) or 3 * len(
+            points
+        ) < self.large_batch
         if is_free and not self.is_thrifty:
             return self.raw(points)[0]
         return self._batched(_values_batch, points)[0]
@@ -92,7 +96,12 @@ class Evaluator:
         if self.is_thrifty:
             # A black box is not called for padding, and its pool wants whole batches.
             small = self.large_batch if self.host.meter.counts_calls else _LEAN_BATCH
-        sizes = [self.large_batch] * num_large + [small] * -(-rest // small)
+        # Another program is worth compiling where calls would cost more than the density does.
+        is_bulk = program is _values_batch and self.density.value.code.is_cheap
+        is_bulk &= not self.is_thrifty
+        num_bulks, num_large = divmod(num_large, _BULK) if is_bulk else (0, num_large)
+        sizes = [_BULK * self.large_batch] * num_bulks + [self.large_batch] * num_large
+        sizes += [small] * -(-rest // small)
         padded = np.concatenate([typed, typed[-1:].repeat(-rest % small, 0)])
         batches = np.split(padded, np.cumsum(sizes[:-1], dtype=int))
         parts = zip(*self._run(program, batches), strict=True)

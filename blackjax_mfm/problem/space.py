@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from blackjax_mfm.base import Scalar, Vector
+from blackjax_mfm.base import HostModule, Scalar, Vector
 from blackjax_mfm.problem.bounds import Bounds
 
 
@@ -36,7 +36,7 @@ def as_floats(position: PyTree, name: str = "position") -> PyTree:
     return jax.tree.map_with_path(convert, position, is_leaf=is_number_list)
 
 
-class Space(eqx.Module):
+class Space(HostModule):
     """Maps between positions and flat vectors. NumPy input stays NumPy, so it costs no compile."""
 
     treedef: Any = eqx.field(static=True)

@@ -9,26 +9,11 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray, PyTree
 
-from blackjax_mfm.adaptation import (
-    STALL_PRICE,
-    Job,
-    advance,
-    at_start,
-    begin,
-    can_mend,
-    full_draw_price,
-    is_light,
-    mend,
-    parameters_of,
-    resolve,
-    with_full_draws,
-    with_lean_defaults,
-)
+from blackjax_mfm.adaptation import Job, advance, at_best_points, begin, parameters_of, resolve
 from blackjax_mfm.base import LogDensityFn, MFMWarning
 from blackjax_mfm.checks import check_count, check_key, check_positive
 from blackjax_mfm.problem import Meter, OutOfBudget, now, space_of
 from blackjax_mfm.runtime import Deferred, own_settings, sparing_blas
-from blackjax_mfm.sampling import evidence
 from blackjax_mfm.sampling.budget import Budget, draws_so_far
 from blackjax_mfm.sampling.checkpoint import Checkpoint, resume_meter
 from blackjax_mfm.sampling.checkpoint_file import held
@@ -89,7 +74,7 @@ def sample(
         _check_output_size(settings.num_chains, num_samples, dim)
 
     is_counting = budget.is_given or min_ess is not None
-    meter = Meter(is_strict=is_counting, is_thrifty=is_counting or None)
+    meter = Meter(is_strict=is_counting, is_thrifty=budget.is_tight or None)
     with held(checkpoint) as file:
         space = None
         if file and file.content:
@@ -98,7 +83,7 @@ def sample(
         budget.impose(meter)
         try:
             job = Job.of(logdensity_fn, position, settings, num_steps, space, meter)
-            job = with_lean_defaults(job, given)
+            job = _with_fewer_chains(job, num_chains)
             budget.check_can_be_kept(job)
             most_samples = num_samples or _most_samples(job, min_ess)
             goal = Goal(job.options.num_chains, most_samples, min_ess)
@@ -126,14 +111,15 @@ def _sample(
                 with store.searching() if store else contextlib.nullcontext():
                     run = Run(begin(key, job))
         except OutOfBudget as error:
-            return _conclude(Run(at_start(key, job)), job, goal, budget, error)
+            best = at_best_points(key, job)
+            return _conclude(Run(best), job.at(best.state.space), goal, budget, error)
         job = job.at(run.warmup.state.space)
         budget.impose(job.meter, spare_checks=True)
         try:
             while not goal.is_met(run):
                 if store:
                     store.save_if_due(run)
-                run = _step(run, job, goal)
+                run = draw(run, job) if run.warmup.is_done else Run(advance(run.warmup, job))
                 bar.show(run)
         except OutOfBudget as error:
             cut = error
@@ -149,26 +135,13 @@ def _sample(
             store.save(run)
 
 
-def _step(run: Run, job: Job, goal: Goal) -> Run:
-    if run.warmup.is_done:
-        is_judged = goal.is_verdict_due(run) and is_light(run.warmup.state, job)
-        return draw(_freed(run, job, goal) if is_judged else run, job)
-    run = Run(advance(run.warmup, job))
-    if run.warmup.is_done:
-        evidence.rehearse(job)
-    return run
-
-
-def _freed(run: Run, job: Job, goal: Goal) -> Run:
-    """Light draws that have stalled get a mended flow, or failing that, gradient steps."""
-    price = goal.draws_an_effective(run)
-    if price > STALL_PRICE and can_mend(run.warmup, job):
-        mended = mend(run.warmup, job, [step.coordinates for step in run.steps])
-        goal.start_again()
-        return Run(mended)
-    if price > full_draw_price(job):
-        return run._replace(warmup=with_full_draws(run.warmup, job))
-    return run
+def _with_fewer_chains(job: Job, num_chains: int | None) -> Job:
+    """The least ensemble where evaluations are dear, unless the user has chosen one."""
+    options, size = job.options, job.options.recipe.minimum_chains
+    is_chosen = num_chains or options.initial_positions is not None or options.preset == "paper"
+    if is_chosen or not job.meter.is_thrifty:
+        return job
+    return replace(job, options=replace(options, num_chains=size), ensemble_size=size)
 
 
 def _most_samples(job: Job, min_ess: Any) -> int:

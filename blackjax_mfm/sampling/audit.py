@@ -4,20 +4,17 @@ import jax
 import numpy as np
 
 from blackjax_mfm.adaptation import (
-    UNCOVERED,
     HostFlow,
     Job,
     Tuning,
     Warmup,
     fresh_modes,
-    has_unlisted_modes,
-    is_uncovered,
-    ladder_flow,
     mass_outside,
     neighbours,
 )
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
 from blackjax_mfm.diagnostics import (
+    NESTED_RHAT_LIMIT,
     STANDSTILL,
     Measurements,
     effective_draws,
@@ -31,11 +28,11 @@ from blackjax_mfm.flows import Whitening
 from blackjax_mfm.problem import Evaluator
 from blackjax_mfm.sampling import evidence
 from blackjax_mfm.sampling.draws import Step
-from blackjax_mfm.sampling.escapes import count_trapping
 from blackjax_mfm.sampling.rounding import rounding_error
 
 _NOTABLE_MASS = 0.01
 _ANCHORS = 3
+_MISSED_BY_ALL = 3  # n random climbs all miss a basin of this over n one time in twenty
 
 
 def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
@@ -43,34 +40,34 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
     state, evaluate = warmup.state, job.evaluator()
     rng, draws = numpy_rng(warmup.key, 5), survey.coordinates
     flow = HostFlow.of(state.model, job).as_sampled(host_key(warmup.key, 7), job)
-    mode_flow = ladder_flow(state) if state.tuning.uses_modes else None
-    estimate = evidence.estimate(rng, flow, evaluate, survey, mode_flow)
+    estimate = evidence.estimate(rng, flow, evaluate, survey)
     summaries = np.stack([survey.logdensity, widest_projection(draws)], axis=-1)
     rhats = np.concatenate([nested_rhat(draws), nested_rhat(summaries)])
-    rounding = rounding_error(rng, evaluate, draws[:, -1])
+    if estimate.evidence_method == "annealing" and not rhats.max() <= NESTED_RHAT_LIMIT:
+        estimate = estimate.without_chains(float(state.log_evidence))
+    rounding, is_noisy = rounding_error(rng, evaluate, draws[:, -1])
     raised_nearby = _raised_near(rng, evaluate, state.tuning, draws)
-    modes, uncovered = jax.device_get(state.modes).astype(float), 0
+    modes = jax.device_get(state.modes).astype(float)
     if not warmup.num_looks:
-        modes = fresh_modes(rng, evaluate, job, modes)
+        modes = fresh_modes(rng, job, modes)
     modes = with_hidden_peaks(numpy_rng(warmup.key, 14), evaluate, modes, *_distinct(survey))
     visited = survey.logdensity[:, -1] - flow.log_probs(draws[:, -1])
     outside = mass_outside(rng, evaluate, modes, flow, visited, estimate.log_evidence)
-    unseen = modes.unseen * bool(modes.complete)
+    # On a ridge or in a neck, the listed modes hold little of the evidence.
+    listed = np.exp(np.fmin(np.logaddexp.reduce(modes.log_masses) - estimate.log_evidence, 0))
+    unseen = float(modes.unseen * bool(modes.complete) * listed)
     error = np.linalg.norm([estimate.log_evidence_error, -np.log1p(-outside), unseen])
     estimate = estimate._replace(log_evidence_error=float(error))
     found, modes = modes, modes.select(modes.is_heavy)
     neglected = _neglected_mass(modes, draws, estimate.log_evidence)
     if has_unlisted := has_unlisted_modes(modes, estimate.log_evidence):
-        if len(left_out := modes.centres[is_uncovered(modes, flow, estimate.log_evidence)]):
-            # Under a poor flow, the chains' own weights are high too.
-            limit = np.fmax(estimate.log_evidence + UNCOVERED / 2, np.nanquantile(visited, 0.95))
-            uncovered = count_trapping(warmup, job, flow, left_out, limit)
         beyond = _mass_beyond_draws(evaluate, state.model.whitening, modes, draws)
         neglected = max(neglected, beyond)
+        estimate = evidence.with_annealed_check(estimate, rng, flow, evaluate, survey)
     failures = np.isnan(visited) if survey.failed_solves is None else survey.failed_solves
     names = [*job.space.coordinate_names, "the log density", "the leading principal axis"]
     standstills = longest_standstill(draws)
-    # Light draws mostly have no local step, so a long run of rejections is usual among them.
+    # Where most draws have no local move, a long run of rejections is usual.
     rates = survey.local_acceptance_rate
     least = draws.shape[1] // 2 if rates is not None and np.isnan(rates).any() else 0
     standstills[standstills < max(STANDSTILL, least)] = 0
@@ -83,9 +80,10 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
         neglected_mass=neglected,
         outside_mass=outside,
         unseen_mass=unseen,
+        smallest_basin=min(_MISSED_BY_ALL / max(job.host.num_blind_climbs, 1), 1),
         num_explorations=1 + max(int(warmup.num_looks), 1),
         has_unlisted_modes=has_unlisted,
-        uncovered_modes=uncovered,
+        uncovered_modes=np.nan,
         stuck_share=float(np.mean(standstills > 0)),
         stuck_draws=float(standstills.mean() / (draws.shape[1] - 1)),
         flow_acceptance_rate=_mean(survey.acceptance_rate),
@@ -93,6 +91,7 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
         failed_solves=int(np.sum(failures)),
         failed_share=float(np.mean(failures > 0)),
         rounding_error=rounding,
+        is_noisy=is_noisy,
         raised_points=job.host.num_raised,
         raised_near_draws=raised_nearby,
         logdensity_evaluations=job.meter.evaluations,
@@ -101,6 +100,13 @@ def audit(warmup: Warmup, job: Job, survey: Step) -> tuple[Measurements, Modes]:
         divergence=job.options.divergence,
     )
     return measurements, found
+
+
+def has_unlisted_modes(modes: Modes, log_evidence: float) -> bool:
+    """The search also ends among modes that are each too light to list, but that add up."""
+    if len(modes.centres) > 1 and log_evidence > np.logaddexp.reduce(modes.log_masses) + 2:
+        return True
+    return bool(len(modes.centres) and not modes.complete)
 
 
 def _distinct(survey: Step) -> tuple[HostArray, HostArray]:

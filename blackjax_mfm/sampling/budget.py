@@ -13,7 +13,8 @@ from blackjax_mfm.exploration import Modes
 from blackjax_mfm.problem import Meter, OutOfBudget
 from blackjax_mfm.sampling.draws import Run, Step
 
-_CHECKS = 6000  # evaluations: what the final checks take on a good flow, with some to spare
+_CHECKS = 4000  # evaluations: what the final checks take on a good flow, with some to spare
+_AMPLE = 10**6  # evaluations, in which most runs finish at their full size
 _CHECKS_SHARE = 0.2  # of the time, and at most of the evaluations
 
 
@@ -34,6 +35,11 @@ class Budget:
     @property
     def is_given(self) -> bool:
         return self.max_evaluations is not None or self.max_seconds is not None
+
+    @property
+    def is_tight(self) -> bool:
+        """Whether it caps the size of the search and the population, as a dear density does."""
+        return self.max_evaluations is not None and self.max_evaluations < _AMPLE
 
     def impose(self, meter: Meter, spare_checks: bool = False) -> None:
         share = _CHECKS_SHARE * spare_checks

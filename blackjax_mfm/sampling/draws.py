@@ -6,18 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from blackjax_mfm.adaptation import (
-    Job,
-    Turn,
-    Warmup,
-    flow_moves,
-    is_light,
-    light_step,
-    local_moves,
-    move_by_ladder,
-    uses_ladder,
-)
-from blackjax_mfm.base import HostArray, Key, host_key, numpy_rng
+from blackjax_mfm.adaptation import Job, Turn, Warmup, frozen_step
+from blackjax_mfm.base import HostArray, host_key, numpy_rng
 
 # However little is asked for, the whole ensemble takes this many steps, for the checks.
 SURVEY_STEPS = 50
@@ -52,25 +42,11 @@ def draw(run: Run, job: Job) -> Run:
     if index == SURVEY_STEPS:
         kept = slice(job.options.num_chains)
         state = replace(state, chains=jax.tree.map(lambda x: np.asarray(x)[kept], state.chains))
-    key = host_key(warmup.key, 4, index)
-    warmup = warmup._replace(state=state)
-    if is_light(state, job):
-        chains, info, rates = light_step(key, index, warmup, job)
-        step = Step._make(map(np.asarray, (*chains[:2], *info[:2], rates, info.failed_solves)))
-        warmup = warmup.with_state(chains=chains)
-    else:
-        warmup, step = full_step(key, warmup, job)
-    return Run(warmup, (*run.steps, step))
-
-
-def full_step(key: Key, warmup: Warmup, job: Job) -> tuple[Warmup, Step]:
-    """Local moves, any tempered move, and a flow move."""
-    chains, local = local_moves(warmup.state, turn := Turn(key, job, job.eager))
-    state = replace(warmup.state, chains=chains)
-    chains, info = flow_moves(move_by_ladder(state, turn) if uses_ladder(state) else state, turn)
-    outcome = (info.acceptance_rate, info.is_accepted, local.acceptance_rate, info.failed_solves)
-    step = Step._make(map(np.asarray, (chains.position, chains.logdensity, *outcome)))
-    return warmup.with_state(chains=chains), step
+    turn = Turn(host_key(warmup.key, 4, index), job, job.eager)
+    state, info, local_rates = frozen_step(state, turn)
+    outcome = info.acceptance_rate, info.is_accepted, local_rates, info.failed_solves
+    step = Step._make(map(np.asarray, (*state.chains[:2], *outcome)))
+    return Run(warmup._replace(state=state), (*run.steps, step))
 
 
 def stack(steps: tuple[Step, ...], num_chains: int | None = None) -> Step:

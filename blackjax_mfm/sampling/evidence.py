@@ -1,34 +1,36 @@
-"""log Z from the flow: a bridge to the chains, checked by importance sampling or annealing."""
+"""log Z, by a bridge between weighted draws that owe nothing to the chains, and the chains' own.
+
+A pilot sizes it: how many draws of the flow it takes, or else how long a ladder they must climb.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from blackjax.diagnostics import psis_weights
 
-from blackjax_mfm.adaptation import HostFlow, Job, Weighed
+from blackjax_mfm.adaptation import HostFlow, Weighed
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.diagnostics import (
     TRUSTED_ESS,
+    WEIGHTED_DRAWS,
     bridge_estimate,
     effective_fraction,
     importance_estimate,
     largest_shift,
     weight_spread,
 )
-from blackjax_mfm.flows import Flow
 from blackjax_mfm.problem import Evaluator
-from blackjax_mfm.runtime import Rehearsal
-from blackjax_mfm.sampling.annealing import anneal, climb_and_descend
+from blackjax_mfm.sampling.annealing import Annealing
 from blackjax_mfm.sampling.draws import Step
 
-_DRAWS = 4096
-_GOOD_ESS = 0.7  # half the draws then give an error under 0.01, and a quarter under 0.015
+_PILOT = 2048
+_AIM, _USABLE = 0.007, 0.03  # errors of log Z: past the second, a ladder is quicker than draws
+_MOST_DRAWS, _MOST_SOLVES, _MOST_VALUES = 2**16, 2**12, 2**23
+_SPARE = 8  # times the weighted draws that are needed
+_INEXACT = 0.05  # of the flow's ESS, that is lost
 _ROUND_TRIPS = 512
 _SUSPECTS = 16  # the heaviest draws, which are solved again
-_HEAVY_ESS, _HEAVY_PARETO_K = 0.1, 0.5
-_LEARNT_ESS = 0.05  # from a network this close, dozens of solves beat thousands of redraws
-_SOUND_ERROR = 0.1  # a bridge with more has too little overlap for its error to be believed
-_GAP_ERRORS, _LEAST_GAP = 4, 0.1  # two estimates disagree only beyond both
+_GAP_ERRORS, _LEAST_GAP = 4, 0.1  # the weighted draws alone disagree only beyond both
 _LEAST_SHORTFALL = 0.25  # weights with a heavy tail mostly fall short, even if the chains are right
 
 
@@ -39,75 +41,93 @@ class Evidence(NamedTuple):
     evidence_gap: float  # between two estimates, or 0 if their errors explain it
     flow_ess: float
     annealed_ess: float  # 0 if the weights needed no annealing
-    annealed_shift: float  # between annealed draws and the chains', in standard errors
+    annealed_shift: float  # between the weighted draws and the chains', in standard errors
+    weighted_draws: float  # how many of them are effective
     pareto_k: float
     round_trip_error: float
 
-
-def rehearse(job: Job) -> None:
-    """Start compiling what `estimate` needs if the flow is good, when a run is shortest."""
-    if job.options.mesh is None:
-        with Rehearsal(job.eager) as runner:
-            runner.run(_pareto_k, np.zeros(_first_draws(job.evaluator())))
+    def without_chains(self, of_tempering: float) -> "Evidence":
+        """Chains that do not mix hold a part of the mass, and a bridge to them weighs only that."""
+        if np.isnan(of_tempering):
+            return self
+        error = float(np.hypot(self.log_evidence_error, self.log_evidence - of_tempering))
+        return self._replace(
+            log_evidence=of_tempering, log_evidence_error=error, evidence_method="tempering"
+        )
 
 
 def estimate(
-    rng: np.random.Generator,
-    flow: HostFlow,
-    evaluate: Evaluator,
-    survey: Step,
-    modes: Flow | None = None,
+    rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, survey: Step
 ) -> Evidence:
-    """`modes` is what the run tempered against, if not its fitted law."""
-    dim = survey.coordinates.shape[2]
     # The evidence is more sensitive to the solver than the chains are.
-    fine = flow.finer()
-    draws = fine.weigh(rng.normal(size=(count := _first_draws(evaluate), dim)), evaluate)
-    if not effective_fraction(draws.log_weights) > _GOOD_ESS:
-        more = fine.afresh(rng).weigh(rng.normal(size=(_DRAWS - count, dim)), evaluate)
-        draws = Weighed._make(map(np.concatenate, zip(draws, more, strict=True)))
-    proposed, round_trip, fine_round_trip = draws.log_weights, 0.0, 0.0
+    fine, draws = flow.finer(), survey.coordinates
+
+    def weighed(count: int) -> Weighed:
+        return fine.afresh(rng).weigh(rng.normal(size=(count, draws.shape[2])), evaluate)
+
+    pilot = weighed(evaluate.sparing(_PILOT))
+    count = _size(pilot.log_weights, _chain_weights(fine, survey, _PILOT), flow, evaluate)
+    fresh = weighed(count) if count else pilot
+    proposed, round_trip, fine_round_trip = fresh.log_weights, 0.0, 0.0
     if flow.has_solver_error:
-        proposed, round_trip, fine_round_trip = _check_solver(flow, evaluate, draws)
-    bridged = bridge_estimate(proposed, _chain_weights(fine, survey, len(proposed)))
+        proposed, round_trip, fine_round_trip = _check_solver(flow, evaluate, fresh)
+    if count:
+        up, down, ends = proposed, _chain_weights(fine, survey, count), fresh.positions
+    else:
+        up, down, ends = Annealing(rng, flow, evaluate, draws).run()
 
-    ess, pareto_k = effective_fraction(proposed), np.nan
-    if ess > 0:
-        centred = np.maximum(proposed - proposed.max(), -1e4)
-        pareto_k = float(flow.runner.run(_pareto_k, centred))
+    (log_evidence, error), check = bridge_estimate(up, down), importance_estimate(up)
     # The check does not use the chains, so it also exposes chains that have not converged.
-    best, method, check = bridged, "bridge", importance_estimate(proposed)
-    annealed_ess = annealed_shift = 0.0
-    solver_bias = 2 * fine_round_trip  # the biases of two directions can add up
-    is_learnt = flow.model.pruned().network is not None and _LEARNT_ESS < ess < TRUSTED_ESS
-    if flow.model.capacity and ess < TRUSTED_ESS and not is_learnt:
-        up, down, ends = climb_and_descend(rng, flow, evaluate, survey.coordinates[:, -1], modes)
-        annealed_ess, both = effective_fraction(up), bridge_estimate(up, down[:, None])
-        annealed_shift = largest_shift(ends, up, survey.coordinates)
-        if annealed_ess > ess:
-            check = importance_estimate(up)
-        if both[1] < bridged[1]:
-            best, method, solver_bias = both, "annealing", 0.0
-            bridged = bridged if bridged[1] < _SOUND_ERROR else both
-    elif is_learnt or 0 < ess < (_HEAVY_ESS if pareto_k > _HEAVY_PARETO_K else _HEAVY_ESS / 10):
-        up, ends = anneal(rng, flow, evaluate, dim, proposed, TRUSTED_ESS * is_learnt)
-        annealed_shift = largest_shift(ends, up, survey.coordinates) if is_learnt else 0.0
-        annealed_ess, check = effective_fraction(up), importance_estimate(up)
-        if check[1] < bridged[1]:
-            best, method, solver_bias = check, "annealing", round_trip
-    gap, noise = abs(check[0] - bridged[0]), np.hypot(check[1], bridged[1])
-    # What chance does not explain of a small gap counts as error.
-    errors = best[1], solver_bias, np.fmax(gap - 2 * noise, 0)
-    least = _LEAST_GAP if check[0] > bridged[0] else _LEAST_SHORTFALL
-    gap = gap if gap > max(_GAP_ERRORS * noise, least) else 0.0
-
-    error = float(np.linalg.norm([*errors, *_floors(survey, proposed, round_trip)]))
-    annealed = annealed_ess, annealed_shift
-    return Evidence(best[0], error, method, float(gap), ess, *annealed, pareto_k, round_trip)
+    gap, noise = abs(check[0] - log_evidence), np.hypot(check[1], error)
+    least = _LEAST_GAP if check[0] > log_evidence else _LEAST_SHORTFALL
+    # The solver's biases in two directions can add up. What chance leaves of a gap is error too.
+    errors = error, 2 * fine_round_trip * bool(count), np.fmax(gap - 2 * noise, 0)
+    ess, weighted_ess = effective_fraction(proposed), effective_fraction(up)
+    return Evidence(
+        log_evidence=log_evidence,
+        log_evidence_error=float(np.linalg.norm([*errors, *_floors(survey, proposed, round_trip)])),
+        evidence_method="bridge" if count else "annealing",
+        evidence_gap=float(gap) if gap > max(_GAP_ERRORS * noise, least) else 0.0,
+        flow_ess=ess,
+        annealed_ess=0.0 if count else weighted_ess,
+        annealed_shift=largest_shift(ends, up, draws) if ess < TRUSTED_ESS else 0.0,
+        weighted_draws=weighted_ess * len(up),
+        pareto_k=_tail_shape(flow, pilot.log_weights),
+        round_trip_error=round_trip,
+    )
 
 
-def _first_draws(evaluate: Evaluator) -> int:
-    return min(_DRAWS // 2, evaluate.sparing(_DRAWS))
+def with_annealed_check(
+    evidence: Evidence, rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, survey: Step
+) -> Evidence:
+    """More weighted draws to hold the chains against, if the flow's were too few. log Z stays."""
+    if evidence.annealed_ess or evidence.weighted_draws >= WEIGHTED_DRAWS:
+        return evidence
+    up, _, ends = Annealing(rng, flow.finer(), evaluate, survey.coordinates).run()
+    ess, shift = effective_fraction(up), largest_shift(ends, up, survey.coordinates)
+    return evidence._replace(annealed_ess=ess, annealed_shift=shift, weighted_draws=ess * len(up))
+
+
+def _size(proposed: HostArray, visited: HostArray, flow: HostFlow, evaluate: Evaluator) -> int:
+    """How many draws of the flow to take, or 0 if the most that are allowed would not do."""
+    most = _MOST_SOLVES if flow.has_solver_error else _MOST_DRAWS
+    most = min(most, _MOST_VALUES // len(flow.model.whitening.mean))
+    meter = evaluate.host.meter
+    most = int(min(most, max((meter.limit - meter.evaluations) / 2, len(proposed))))
+    variance = len(proposed) * bridge_estimate(proposed, visited)[1] ** 2
+    # A pilot with a few effective draws is sure to miss heavier ones, so it needs room to spare.
+    has_weight = effective_fraction(proposed) * most > _SPARE * WEIGHTED_DRAWS
+    if not (has_weight and variance < most * _USABLE**2):
+        return 0
+    aim = _AIM * (2 if evaluate.is_thrifty else 1)
+    wanted = max(variance / aim**2, _SPARE * WEIGHTED_DRAWS / effective_fraction(proposed))
+    return int(np.clip(wanted, len(proposed), most))
+
+
+def _tail_shape(flow: HostFlow, log_weights: HostArray) -> float:
+    if not np.isfinite(log_weights).any():
+        return np.nan
+    return float(flow.runner.run(_pareto_k, np.maximum(log_weights - log_weights.max(), -1e4)))
 
 
 def _check_solver(
@@ -126,7 +146,11 @@ def _check_solver(
 def _chain_weights(flow: HostFlow, survey: Step, count: int) -> HostArray:
     """Log weights at about `count` of the chains' draws, shaped (chain, draw)."""
     num_chains, num_draws, dim = survey.coordinates.shape
-    thinned = np.linspace(0, num_draws - 1, max(count // num_chains, 2)).round().astype(int)
+    thinned = (
+        np.linspace(0, num_draws - 1, np.clip(count // num_chains, 2, num_draws))
+        .round()
+        .astype(int)
+    )
     log_probs = flow.log_probs(survey.coordinates[:, thinned].reshape(-1, dim))
     log_weights = survey.logdensity[:, thinned] - log_probs.reshape(num_chains, -1)
     return np.where(np.isnan(log_weights), np.inf, log_weights)
@@ -139,7 +163,9 @@ def _floors(survey: Step, proposed: HostArray, round_trip: float) -> list[float]
     # The chains' own solver error matters as far as the weights vary.
     chain_bias = 2 * round_trip * np.fmin(weight_spread(proposed), 1)
     unseen = 1 / len(proposed)  # mass too rare for any draw to have shown it
-    return [rounding, chain_bias, unseen]
+    # A tail that no chain has entered is one that the fit lacks too, unless that is all but exact.
+    unvisited = min((1 - effective_fraction(proposed)) / _INEXACT, 1) / len(survey.logdensity)
+    return [rounding, chain_bias, unseen, unvisited]
 
 
 def _pareto_k(log_weights: Any) -> Any:

@@ -13,7 +13,6 @@ FEWEST_DRAWS = 8  # a chain, for any estimate of how it mixes
 _LIGHTEST_MODE, _MOST_MODES = 0.01, 32  # a rarer indicator's autocorrelation is mostly noise
 _LOOKS_A_DOUBLING = 16  # so a run overshoots by at most a sixteenth, and looking costs little
 _MARGIN = 1.03  # for stopping at the first estimate that passes, which favours a lucky one
-_FIRST_VERDICT = 128  # draws a chain; over fewer, one run of rejections would decide it
 
 
 @dataclass
@@ -33,17 +32,6 @@ class Goal:
             return False
         wanted = _MARGIN * self.min_ess
         return count * self.num_chains >= wanted and self.look(run) >= wanted
-
-    def is_verdict_due(self, run: Run) -> bool:
-        """Whether to judge the pace, which is done at each doubling."""
-        count = len(run.steps)
-        return self.min_ess is not None and count >= _FIRST_VERDICT and count.bit_count() == 1
-
-    def draws_an_effective(self, run: Run) -> float:
-        return len(run.steps) * self.num_chains / max(self.look(run), 1)
-
-    def start_again(self) -> None:
-        self.labels, self.effective_draws = [], np.nan
 
     def look(self, run: Run) -> float:
         """The effective draws of the slowest parameter or mode indicator."""

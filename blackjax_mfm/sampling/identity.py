@@ -21,9 +21,10 @@ _CHAIN_SLACK = 0.01  # nats; a chain's value comes from another program than a w
 # The options that change the draws and have a value that can be written down.
 _PLAIN_OPTIONS = (
     *("preset", "num_chains", "num_local_steps", "step_size", "target_ess"),
-    *("whitening", "mixture", "field_width", "divergence", "gradient"),
+    *("whitening", "mixture", "field_width", "divergence", "gradient", "effort"),
 )
 _OBJECT_OPTIONS = ("field", "path", "solver", "base", "local_kernel", "flow_kernel")
+_OLD_TARGET_ESS = 0.9, 0.5  # the defaults up to format version 4
 _DEFAULT_FIELDS = "closed_form", "steered"  # up to format version 3, and since
 
 
@@ -77,6 +78,8 @@ def check_same_call(file: CheckpointFile, call: dict[str, Any], job: Job) -> Non
     stored, arrays = file.content["call"], file.arrays
     if file.content["version"] < 4 and (stored["field"], call["field"]) == _DEFAULT_FIELDS:
         stored = stored | {"field": call["field"]}
+    if file.content["version"] < 5 and stored["target_ess"] in _OLD_TARGET_ESS:
+        stored = stored | {"target_ess": call["target_ess"]}
     slack = _ULPS * np.finfo(job.space.dtype).eps
     points, values, tolerance = arrays["witnesses"], arrays["witness_values"], _CANCELLED * slack
     has_chains = arrays.get("progress.temperature") == 1 and "cuts" not in arrays

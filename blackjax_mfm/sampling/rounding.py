@@ -15,7 +15,10 @@ _MEDIAN_SCORE = 0.7  # the median size of a standard normal's score
 _MEAN_ROUNDING = 0.25  # of the spacing between floats
 
 
-def rounding_error(rng: np.random.Generator, evaluate: Evaluator, points: HostArray) -> float:
+def rounding_error(
+    rng: np.random.Generator, evaluate: Evaluator, points: HostArray
+) -> tuple[float, bool]:
+    """Also whether it is the density's own noise, which no wider float type would remove."""
     values, raw_gradients = evaluate.raw(points)
     gradients = np.where(np.isfinite(raw_gradients), raw_gradients, 0)
     widths = _MEDIAN_SCORE / np.median(np.abs(gradients), axis=0)
@@ -49,4 +52,7 @@ def rounding_error(rng: np.random.Generator, evaluate: Evaluator, points: HostAr
         if error <= _RESOLVED * change:
             from_noise = error
             break
-    return float(max(from_value, from_position, from_noise))
+    # In float32, cancellation looks like noise too. Python code is always given float64.
+    is_wide = points.dtype == float or evaluate.has_dear_gradients
+    is_noisy = is_wide and from_noise > max(from_value, from_position, _NOTABLE)
+    return float(max(from_value, from_position, from_noise)), bool(is_noisy)

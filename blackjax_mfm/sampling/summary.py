@@ -59,12 +59,14 @@ def measurement_lines(log_evidence: float, error: float, d: Measurements) -> lis
     rates = f"acceptance: flow {d.flow_acceptance_rate:.2f}, local {d.local_acceptance_rate:.2f}; "
     # `check` sees only the draws, and not how they were accepted.
     rates *= not np.isnan([d.flow_acceptance_rate, d.local_acceptance_rate]).all()
+    basin, has_searched = f"{100 * d.smallest_basin:.2g}%", bool(d.smallest_basin > 0)
     return [
         f"log evidence {log_evidence:.4f} +/- {error:.2g} "
         f"({d.evidence_method}); nested R-hat {d.nested_rhat:.3f}",
         f"{rates}flow ESS {d.flow_ess:.2f}, Pareto k {d.pareto_k:.2f}",
         f"round-trip error {d.round_trip_error:.1g}, {d.failed_solves} failed solves, "
         f"{d.logdensity_evaluations:,} values, {d.gradient_evaluations:,} gradients",
+        *[f"a mode that under {basin} of random starts lead to may be missing"] * has_searched,
     ]
 
 

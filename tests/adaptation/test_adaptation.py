@@ -28,17 +28,17 @@ def test_adapt_then_sample(two_modes):
     assert (np.diff(info.temperature) >= 0).all() and 0 < info.temperature[0] < info.temperature[
         -1
     ] == 1
-    assert 0.45 < info.local_acceptance_rate[-5:].mean() < 0.75
-    assert np.isnan(info.flow_acceptance_rate[0]) and info.flow_acceptance_rate[-1] > 0.9
+    assert ((0 < info.flow_acceptance_rate) & (info.flow_acceptance_rate <= 1)).all()
 
     step = jax.vmap(bm.mfm(two_modes.logdensity_fn, **parameters).step)
 
     def one(state, key):
-        state, _ = step(jax.random.split(key, 200), state)
-        return state, state.position
+        state, info = step(jax.random.split(key, 200), state)
+        return state, (state.position, info)
 
-    _, draws = jax.lax.scan(one, state, jax.random.split(KEY, 40))
+    _, (draws, info) = jax.lax.scan(one, state, jax.random.split(KEY, 40))
     assert_expectation(draws.swapaxes(0, 1)[..., 0] < -1, 0.7)
+    assert 0.45 < info.local_acceptance_rate.mean() < 0.75 and info.acceptance_rate.mean() > 0.9
 
 
 @pytest.mark.slow

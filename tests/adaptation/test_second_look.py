@@ -19,7 +19,11 @@ def blind_first_search(monkeypatch):
         def _wave(self, by_symmetry):
             self.num_waves += 1
 
-    monkeypatch.setattr(opening, "Search", Blind)
+    def search(job, rng, known=None):
+        kind = Blind if known is None else Search
+        return kind(rng, job.evaluator(), job.starts, job.draw_prior, known)
+
+    monkeypatch.setattr(opening.Job, "search", search)
 
 
 def test_a_missed_mode_is_taken_in():
@@ -39,6 +43,8 @@ def test_mass_that_stays_outside_warns_and_widens_the_error(monkeypatch):
     monkeypatch.setattr(second_look, "MOST_LOOKS", 1)
     with pytest.warns(bm.MFMWarning):
         result = bm.sample(KEY, APART.logdensity_fn, np.array([30.0, 0]))
-    assert any("did not settle" in text and "70% of the mass" in text for text in result.warnings)
+    # 1,024 draws of the modes measure it to 0.004.
+    assert (outside := result.diagnostics["outside_mass"]) == pytest.approx(0.7, abs=0.016)
+    assert any("not settle" in x and f"{outside:.0%} of the mass" in x for x in result.warnings)
     assert result.log_evidence == pytest.approx(np.log(0.3), abs=0.02)
     assert abs(result.log_evidence) < 2 * result.log_evidence_error

@@ -1,4 +1,4 @@
-"""Whole runs on problems whose modes are hard to find. The `modes` benchmark has more seeds."""
+"""Whole runs on problems whose modes are hard to find. The scorecard has more seeds."""
 
 import warnings
 
@@ -12,8 +12,7 @@ from jax.scipy.stats import norm
 
 import blackjax_mfm as bm
 from benchmarks import hard, trials
-from benchmarks.suites.modes import ROWS
-from blackjax_mfm.sampling import api
+from benchmarks.suites.scorecard import ROWS
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 
@@ -27,12 +26,12 @@ SMALLEST_BASIN, BASIN_DRAWS = 3e-4, 40_000
 )
 def test_a_hard_problem_is_right_and_unwarned(name):
     run = trials.run(ROWS[name], FRESH_SEED)
-    assert ROWS[name].is_right(run, [run]) and not run["warnings"], run
+    assert trials.verdict(run) == "right", run
 
 
 def test_a_search_that_is_closing_in_on_hundreds_of_modes_goes_on():
     run = trials.run(ROWS["tones-2"], 0)  # after three waves, 36% of the mass is unseen
-    assert ROWS["tones-2"].is_right(run, [run]) and not run["warnings"], run
+    assert trials.verdict(run) == "right", run
 
 
 def components(x, means, scales, log_weights):
@@ -81,17 +80,4 @@ def test_hundreds_of_peaks_are_right_where_evaluations_count(data, seed):
     )
     answer, draws = problem.solve(), np.asarray(result.samples).reshape(-1, 6)
     assert not result.warnings and answer.error(draws) < problem.tol
-    assert abs(result.log_evidence - answer.log_evidence) < 0.1
-
-
-def test_a_mixture_of_hundreds_of_peaks_is_mended_and_stays_right(monkeypatch):
-    monkeypatch.setattr(api, "STALL_PRICE", 0)
-    problem = hard.tones(2)
-    options = {"bounds": problem.bounds, "min_ess": 10_000}
-    result = bm.sample(
-        jax.random.key(FRESH_SEED), problem.logdensity_fn, problem.position, **options
-    )
-    assert result.diagnostics["num_explorations"] == 5
-    answer, draws = problem.solve(), np.asarray(result.samples).reshape(-1, 6)
-    assert answer.error(draws) < problem.tol
     assert abs(result.log_evidence - answer.log_evidence) < 0.1

@@ -77,6 +77,6 @@ def test_a_lean_search_lists_most_modes_of_unequal_mixtures():
         _, weights, parts = unequal_mixture(seed, 5)
         job, search = lean_search(seed, parts, np.zeros(DIM))
         search.glance()
-        modes = fresh_modes(search.rng, search.evaluate, job, search.finish())
+        modes = fresh_modes(search.rng, job, search.finish())
         missed += np.delete(weights, components_at(modes.centres, parts)).sum() > 0.03
     assert missed <= 17  # a rate of 0.2, and 2.5 standard errors

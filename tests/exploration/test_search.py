@@ -115,15 +115,11 @@ def test_distances_from_many_gaussians(width):
     np.testing.assert_allclose(squared_distances(points, means, whiteners), direct, rtol=1e-6)
 
 
-def test_a_collapsed_ensemble_among_countless_modes_is_varied():
-    rng, dim = np.random.default_rng(0), 24
-    centres = rng.choice([-2.0, 2.0], (200, dim))
-    centres[-1] = 50  # a pit, whose chain would never get out
-    factors, masses = np.tile(np.eye(dim) / 10, (200, 1, 1)), np.r_[0, [-20] * 198, -500]
-    positions = np.tile(centres[0], (256, 1))
-    varied = reseed(rng, Modes.of(centres, factors, masses, masses), positions, np.zeros(256))
-    shares = (varied > 0).mean(axis=0)
-    assert shares.min() > 0.1 and shares.max() < 0.9 and varied.max() < 3
+@pytest.mark.parametrize(("log_evidence", "seeded"), [(-np.inf, 128), (np.log(4), 32), (30, 0)])
+def test_a_listed_mode_gets_points_by_its_share_of_the_evidence(log_evidence, seeded):
+    mode = Modes.of(np.full((1, 2), 50.0), np.eye(2)[None], np.zeros(1), np.zeros(1))
+    positions = reseed(np.random.default_rng(0), mode, np.zeros((256, 2)), log_evidence)
+    assert np.sum(positions[:, 0] > 40) == seeded
 
 
 def test_a_singular_gaussian_and_a_needle_of_rounding_are_not_listed():

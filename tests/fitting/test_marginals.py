@@ -13,8 +13,7 @@ from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.presets import resolve
 from blackjax_mfm.adaptation.shaping import reshaped
 from blackjax_mfm.fitting.draws import Draws
-from blackjax_mfm.fitting.marginals import fit_marginals, match_density, with_even_wells
-from blackjax_mfm.flows import Mixture
+from blackjax_mfm.fitting.marginals import fit_marginals, match_density
 from blackjax_mfm.problem.space import Space
 
 KEY = jax.random.key(0)
@@ -129,9 +128,3 @@ def test_modes_on_a_diagonal_are_not_taken_for_independent(monkeypatch):
     result = bm.sample(KEY, logdensity_fn, np.zeros(3), whitening="diagonal")
     assert not uses_marginals(result)
     assert_expectation(result.samples[..., 0] > 0, 0.5)
-
-
-def test_even_wells_do_not_depend_on_how_many_components_each_has():
-    weights, means = np.c_[[0.3, 0.3, 0.35, 0.05]], np.c_[[-1.1, -1.0, -0.9, 1.0]]
-    even = with_even_wells(Mixture(np.log(weights), means, np.full((4, 1), np.log(0.1))))
-    assert 0.4 < np.exp(even.log_weights[3, 0]) < 0.5

@@ -1,9 +1,8 @@
 import numpy as np
 
-from blackjax_mfm.fitting import Draws, match_mixture
+from blackjax_mfm.fitting import Draws
 from blackjax_mfm.fitting.mixture_growth import fit_mixture
 from blackjax_mfm.fitting.splits import split_components
-from blackjax_mfm.fitting.strays import with_strays_covered
 from blackjax_mfm.flows import Mixture
 
 CHAINS = np.arange(8192) % 256
@@ -29,19 +28,6 @@ def test_a_stuck_chain_does_not_stop_a_mixture_growing():
     assert np.mean(fresh.logdensities - mixture.log_prob(fresh.positions)) < 0.1
 
 
-def test_strays_get_a_component_and_the_capacity_is_kept():
-    rng = np.random.default_rng(0)
-    points = rng.normal(size=(8192, 2))
-    draws = Draws(points, CHAINS, None, -np.square(points).sum(axis=1) / 2)
-    means, shapes = np.array([[0, 0], [0, 0.1], [-9, 9]]), np.eye(2) * np.ones((3, 1, 1))
-    mixture = Mixture.of(np.array([0.5, 0.499, 0.001]), means, shapes)
-    assert with_strays_covered(mixture, draws, 8, 3) is mixture
-    points[CHAINS == 4] += 30
-    covered = with_strays_covered(mixture, draws, 8, 3)
-    assert covered.size == 3 and abs(covered.weights.sum() - 1) < 1e-9
-    assert (draws.logdensities - covered.log_prob(points)).max() < np.log(256) + 2
-
-
 def test_a_mixture_is_carried_exactly_through_an_affine_change():
     rng = np.random.default_rng(0)
     matrix, roots = rng.normal(size=(3, 3)), rng.normal(size=(2, 3, 3))
@@ -49,34 +35,6 @@ def test_a_mixture_is_carried_exactly_through_an_affine_change():
     carried, mapped = mixture.carried(lambda x: x @ matrix.T + 1), mixture.mapped(matrix, 1)
     np.testing.assert_allclose(carried.covariances, mapped.covariances, atol=1e-9)
     np.testing.assert_allclose(carried.means, mapped.means)
-
-
-def two_gaussians(weight=0.3, shift=0.0, spread=1.0):
-    shapes = np.array([[[1, 0.6], [0.6, 1]], [[0.5, -0.2], [-0.2, 0.3]]])
-    means = np.array([[0, 0], [2.0, 1.0]])
-    return Mixture.of(np.array([weight, 1 - weight]), means + shift, spread * shapes)
-
-
-def draws_of(mixture, target, count=1024):
-    rng = np.random.default_rng(0)
-    components = rng.choice(mixture.size, (count, 1), p=mixture.weights)
-    points = mixture.place(rng.normal(size=(count, 2)), components)
-    return Draws(points, CHAINS[:count], None, target.log_prob(points) + 7)
-
-
-def test_matching_finds_the_target_from_its_values_though_the_chains_lag():
-    target, start = two_gaussians(), two_gaussians(0.45, 0.2, 1.3)
-    matched = match_mixture(start, draws_of(two_gaussians(0.35), target))
-    # The draws' own moments would be off by 0.03 or more.
-    for part in ("weights", "means", "covariances"):
-        np.testing.assert_allclose(getattr(matched, part), getattr(target, part), atol=0.003)
-
-
-def test_matching_is_refused_if_it_leaves_the_chains_or_could_learn_them_by_heart():
-    target, start = two_gaussians(), two_gaussians(0.6, 0.2)
-    assert match_mixture(start, draws_of(target, target)) is not None
-    assert match_mixture(start, draws_of(start, target)) is None
-    assert match_mixture(start, draws_of(target, target, 64)) is None
 
 
 def lagging_among_many_modes(count=600, dim=4):

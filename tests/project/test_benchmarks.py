@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from benchmarks import metrics, report, results, runner, trials
+from benchmarks import metrics, report, results, runner
 from benchmarks.report import answers
 
 WEIGHTS = np.array([0.3, 0.7])
@@ -15,7 +15,7 @@ MAIN_TABLES = {
     "against-nested": "nested_runs",
     "README": "nested_headline",
     "peers": "headline",
-    "accuracy": "accuracy",
+    "accuracy": "posteriors",
     "paper": "paper",
 }
 
@@ -72,56 +72,45 @@ def save(suite, case, result):
 
 
 def trial(**changes):
-    run = {"error": 0.02, "tol": 0.04, "warnings": [], "flow_ess": 0.5, "trained": False}
+    run = {"error": 0.02, "tol": 0.04, "warnings": [], "flow_ess": 0.5}
     run |= {"log_evidence": 1.0, "log_evidence_error": 0.01, "exact_log_evidence": 1.0}
-    return run | {"seconds": 10.0} | changes
+    return run | {"cpu_seconds": 10.0, "evaluations": 500, "log_evidence_limit": 0.1} | changes
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_table_without_records_is_its_header(no_records):
     text = "".join(page.read_text() for page in report.PAGES)
-    for name in set(re.findall(r"<!-- table: (\w+) -->", text)) - {"machine"}:
+    for name in set(re.findall(r"<!-- table: (\w+) -->", text)) - {"machine", "coverage"}:
         lines = report.with_tables(f"<!-- table: {name} -->\n<!-- end -->").splitlines()
         assert len(lines[1:-1]) == 2, name
 
 
 def test_writers_at_once_lose_no_record(no_records):
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda seed: save("modes", {"seed": seed}, {}), range(40)))
-    assert sorted(record["case"]["seed"] for record in results.load("modes")) == list(range(40))
-
-
-def test_the_accuracy_table_has_the_worst_of_the_seeds(no_records):
-    good = trial(errors={"weight": 0.01, "log Z": 0})
-    bad = trial(errors={"weight": 0.05, "log Z": 0.03}, log_evidence=0.97, warnings=["slow"])
-    save("accuracy", {"row": "Rare wells 30"}, {"runs": [good, bad]})
-    assert answers.accuracy().endswith("| Rare wells 30 | 1 of 2 | 1 | weight 0.05 | 0.03 | 1 |")
+        list(pool.map(lambda seed: save("any", {"seed": seed}, {}), range(40)))
+    assert sorted(record["case"]["seed"] for record in results.load("any")) == list(range(40))
 
 
 def test_wrong_and_unfinished_runs_count_against_their_row(no_records):
-    runs = [trial(), trial(error=0.05, trained=True), trial(log_evidence=0.8, warnings=["slow"])]
+    runs = [trial(), trial(error=0.05), trial(log_evidence=0.8, warnings=["slow"])]
     for seed, run in enumerate(runs):
-        save("modes", {"row": "eggbox", "seed": seed}, run)
-    for row in ("eggbox", "spike"):
-        results.save("modes", {"case": {"row": row, "seed": 3}, "status": "timeout"})
-    assert answers.modes().splitlines()[2:] == [
-        "| eggbox | 1 of 4 | 1 | 0.05 (0.04) | 0.2 | 2 | 10 | 0.5 | 1 |",
-        "| spike | 0 of 1 |" + " – |" * 7,
+        save(
+            "scorecard", {"row": "eggbox", "seed": seed, "release": False, "subset": not seed}, run
+        )
+    case = {"row": "eggbox", "seed": 0, "release": True, "subset": False}
+    results.save("scorecard", {"case": case, "status": "timeout"})
+    assert answers.hidden_modes().splitlines()[2:] == [
+        "| eggbox | 1 right; 1 wrong; 1 wrong, warned | 0.05 (0.04) | -20 | 10 | 500 | 0.5 "
+        "| 1 timeout | – | – | – |"
     ]
+    assert answers.coverage().endswith("| 3 | 2 | 1 |")
 
 
-def test_a_row_can_ask_more_of_the_evidence():
-    row, off = trials.Row(("any",), 2), trial(log_evidence=1.05)
-    assert row.is_right(off, [off])
-    assert not row._replace(stated_errors=3).is_right(off, [off])
-    runs = [trial(exact_log_evidence=None, log_evidence=value) for value in (1.0, 1.3)]
-    assert row._replace(agreement=0.5).is_right(runs[0], runs)
-    assert not row._replace(agreement=0.2).is_right(runs[0], runs)
-    assert not row._replace(least_log_evidence=1.1).is_right(runs[0], runs)
-
-
-def test_only_the_planets_wait_for_their_data(monkeypatch):
-    monkeypatch.delenv("EPRV3", raising=False)
-    for case in runner.cases("modes"):
-        needs = "EPRV3" if case["row"].startswith("planets") else None
-        assert runner.missing_data("modes", case) == needs
+def test_only_real_data_and_the_release_are_waited_for(monkeypatch):
+    for variable in ("EPRV3", "OB140939", "MFM_RELEASE"):
+        monkeypatch.delenv(variable, raising=False)
+    for case in runner.cases("scorecard"):
+        data = {"planets": "EPRV3", "parallax": "OB140939"}.get(case["row"].split("-")[0])
+        assert runner.missing_data("scorecard", case) == (
+            "MFM_RELEASE" if case["release"] else data
+        )

@@ -1,8 +1,5 @@
 """Right answers from a start at zero with default options, over many seeds."""
 
-import os
-import time
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +7,8 @@ import pytest
 from support import assert_expectation
 
 import blackjax_mfm as bm
-from benchmarks import results, runner
+from benchmarks.accuracy.measure import measure
 from benchmarks.accuracy.rows import ROWS
-from benchmarks.suites import accuracy
 
 pytestmark = pytest.mark.slow
 
@@ -25,19 +21,12 @@ def assert_honest_errors(runs):
     assert np.sum(np.abs(z) > 2) <= {10: 2, 20: 3}[len(z)]
 
 
-@pytest.mark.parametrize("case", accuracy.CASES, ids=lambda case: case["row"].replace(" ", "-"))
-def test_runs_are_right_or_warned(case, pytestconfig):
-    started, result = time.time(), accuracy.run(case)
-    # Saved before it is judged, so that the table shows a failing row too.
-    if pytestconfig.getoption("record"):
-        outcome = {"status": "ok", "result": result, "peak_rss_mb": None}
-        jobs = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
-        results.save("accuracy", runner.record(case, outcome, started, jobs))
-
-    row, runs = ROWS[case["row"]], result["runs"]
+@pytest.mark.parametrize("name", ROWS, ids=lambda name: name.replace(" ", "-"))
+def test_runs_are_right_or_warned(name):
+    runs = measure(row := ROWS[name])
     right, warned = row.are_right(runs), np.array([bool(run["warnings"]) for run in runs])
     worst = ", ".join(f"{x} {np.max([run['errors'][x] for run in runs]):.4f}" for x in row.limits)
-    print(f"\n{case['row']}: {right.sum()}/{len(runs)} right, {warned.sum()} warned; worst {worst}")
+    print(f"\n{name}: {right.sum()}/{len(runs)} right, {warned.sum()} warned; worst {worst}")
     assert (right | warned).all()
     assert (right & ~warned).mean() >= row.least_share
     if row.checks_coverage:

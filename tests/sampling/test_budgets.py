@@ -2,7 +2,6 @@
 
 import re
 import sys
-import warnings
 from types import SimpleNamespace
 
 import jax
@@ -10,15 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy_densities import HEAVY, Recorded, two_modes
-from support import assert_expectation
 
 import blackjax_mfm as bm
 from benchmarks import hard
-from blackjax_mfm.adaptation import Tuning, freezing, ladders, omissions, thrift
 from blackjax_mfm.exploration import Modes
-from blackjax_mfm.kernels import Preconditioner
 from blackjax_mfm.problem import Journal, meter
-from blackjax_mfm.sampling import api, budget, draws
+from blackjax_mfm.sampling import api, budget
 from blackjax_mfm.sampling.draws import Run, Step
 from blackjax_mfm.sampling.goal import Goal, effective_size
 
@@ -97,11 +93,12 @@ def test_a_budget_too_small_to_check_the_start_is_an_error():
     assert len(fn.points) <= 1
 
 
-def test_a_budget_that_ends_in_the_search_returns_the_start_and_warns(whole, tmp_path):
+def test_a_budget_that_ends_in_the_search_returns_its_peaks_and_warns(whole, tmp_path):
     fn, path = Recorded(), tmp_path / "run.npz"
     result = cut_run(fn, "before any chain had moved", max_evaluations=500, checkpoint=path)
     assert count(result) == len(fn.points) <= 500
-    assert np.isnan(result.log_evidence) and (result.samples == START).all()
+    assert np.isnan(result.log_evidence)
+    assert (two_modes(np.asarray(result.samples[:, 0])) > two_modes(START[None])).all()
     assert "WARNING" in result.summary()
     np.testing.assert_array_equal(run(fn, checkpoint=path).samples, whole[0].samples)
 
@@ -207,19 +204,6 @@ def test_a_slow_mode_indicator_holds_a_run_back():
     assert Goal(128, 200, 1).look(Run(warmup, steps)) < labels.size / 7
 
 
-def test_the_random_walk_keeps_its_target():
-    """On its own, since in a run the flow moves that follow would hide a fault."""
-    rng, size = np.random.default_rng(0), 20_000
-    evaluator = SimpleNamespace(values=lambda x: -(x**2).sum(axis=1) / 2)
-    points = rng.normal(size=(size, 2))
-    tuning = Tuning(1.0, 1, Preconditioner(np.eye(2), np.eye(2)), np.array([0.5, 1]), 1, 0)
-    state = SimpleNamespace(chains=(points, evaluator.values(points), points), tuning=tuning)
-    chains, rates = thrift._walk(rng, state, SimpleNamespace(evaluator=lambda: evaluator))
-    assert rates.mean() > 0.3
-    assert np.all(abs(chains.position.var(axis=0) - 1) < 4 * np.sqrt(2 / size))
-    np.testing.assert_array_equal(chains.logdensity, evaluator.values(chains.position))
-
-
 def test_effective_size_of_an_autoregression_and_of_chains_that_never_cross():
     values = np.random.default_rng(0).normal(size=(256, 400))
     for step in range(1, 400):
@@ -231,11 +215,8 @@ def test_effective_size_of_an_autoregression_and_of_chains_that_never_cross():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("gradient", ["auto", "finite"])
-def test_a_jax_density_is_counted_truly_through_ladders(gradient, monkeypatch):
+def test_a_jax_density_is_counted_truly_through_every_move(gradient):
     calls = []
-    monkeypatch.setattr(ladders, "_STALLED", 2)  # so that any flow gets a ladder
-    monkeypatch.setattr(ladders, "_STALLED_MIXTURE", 2)
-    monkeypatch.setattr(ladders, "_SELF_SUFFICIENT", 2)
 
     def tally(x):
         calls.append(np.size(x) // 2)
@@ -254,7 +235,6 @@ def test_a_jax_density_is_counted_truly_through_ladders(gradient, monkeypatch):
         # A ring has no last mode, and with some keys the search alone takes the whole budget.
         result = bm.sample(jax.random.key(2), ring, START + 2.1, **options)
     assert "The budget ran out" in str(caught[0].message)
-    assert gradient == "finite" or result.parameters["num_temperatures"] > 0
     assert count(result) == sum(calls) <= limit
 
 
@@ -266,70 +246,12 @@ def test_a_gaussian_that_the_first_fit_settles_draws_without_gradients():
     assert gradients(8000) == gradients(16_000)
 
 
-@pytest.mark.parametrize(
-    ("place", "complete", "keeps_steps"), [(9, False, True), (1, False, False), (9, True, False)]
-)
-def test_draws_keep_local_steps_if_the_flow_leaves_out_one_of_countless_modes(
-    place, complete, keeps_steps, monkeypatch
-):
-    def with_another_mode(warmup, job):
-        centre, heights = np.full((1, 2), float(place)), np.zeros(1)
-        modes = warmup.state.modes.add(Modes.of(centre, np.eye(2)[None], heights, heights))
-        warmup = warmup.with_state(modes=modes._replace(complete=np.array(complete)))
-        return omissions.leaves_out_modes(warmup, job)
-
-    monkeypatch.setattr(freezing, "leaves_out_modes", with_another_mode)
-    result = bm.sample(KEY, lambda x: -x @ x / 2, START, min_ess=2000)
-    assert np.isfinite(result.sample_stats["local_acceptance_rate"]).all() == keeps_steps
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10, 16))
 def test_a_short_search_without_a_prior_finds_a_narrow_mode(x64, seed):
-    problem = hard.two_widths()
-    result = bm.sample(jax.random.key(seed), problem.logdensity_fn, START, min_ess=4000)
+    problem, options = hard.two_widths(), {"min_ess": 4000, "max_evaluations": 500_000}
+    result = bm.sample(jax.random.key(seed), problem.logdensity_fn, START, **options)
     assert abs(result.log_evidence) < 0.05
-
-
-@pytest.mark.slow
-def test_light_draws_that_stall_give_way_to_gradient_steps(monkeypatch, tmp_path):
-    def with_stuck_chains(key, index, warmup, job):
-        chains, info, rates = thrift.light_step(key, index, warmup, job)
-        held = np.array(chains.position)
-        held[:8] = 3.0
-        values = np.where(np.arange(len(held)) < 8, -9.0, chains.logdensity).astype(held.dtype)
-        return chains._replace(position=held, logdensity=values), info, rates
-
-    def sample(**options):
-        return bm.sample(KEY, lambda x: -x @ x / 2, START, min_ess=10_000, **options)
-
-    monkeypatch.setattr(draws, "light_step", with_stuck_chains)
-    monkeypatch.setattr(thrift, "_FULL_DRAWS", 1)
-    with warnings.catch_warnings(action="ignore"):  # the checks see those chains too
-        result = sample()
-        sample(num_samples=140, checkpoint=tmp_path / "run")
-        resumed = sample(checkpoint=tmp_path / "run")
-    has_local_steps = np.isfinite(result.sample_stats["local_acceptance_rate"]).all(axis=0)
-    assert not has_local_steps[:128].all() and has_local_steps[128:].all()
-    assert not any("Too few effective" in message for message in result.warnings)
-    np.testing.assert_array_equal(resumed.samples, result.samples)
-
-
-@pytest.mark.slow
-def test_a_mended_run_starts_its_draws_again_and_resumes_alike(monkeypatch, tmp_path, x64):
-    def banana(x):
-        return -(x[0] ** 2 + (x[1] - x[0] ** 2) ** 2 / 0.25) / 2
-
-    def sample(**options):
-        return bm.sample(KEY, banana, START, min_ess=20_000, **options)
-
-    monkeypatch.setattr(api, "STALL_PRICE", 0)
-    result = sample()
-    assert result._measurements.num_explorations == 5
-    assert_expectation(result.samples, [0, 1])
-    with pytest.warns(bm.MFMWarning, match="The budget ran out|Too few effective"):
-        sample(max_evaluations=count(result) - 50_000, checkpoint=tmp_path / "run")
-    np.testing.assert_array_equal(sample(checkpoint=tmp_path / "run").samples, result.samples)
 
 
 @pytest.mark.slow
@@ -337,19 +259,9 @@ def test_an_ode_posterior_takes_under_80_000_evaluations_on_most_seeds(x64):
     problem, counts = hard.lotka_volterra(), []
     answer = problem.solve()
     for seed in range(100, 109):
-        result = bm.sample(
-            jax.random.key(seed), problem.logdensity_fn, problem.position, min_ess=10_000
-        )
+        options = {"min_ess": 10_000, "max_evaluations": 500_000}
+        result = bm.sample(jax.random.key(seed), problem.logdensity_fn, problem.position, **options)
         assert answer.error(np.reshape(result.samples, (-1, 8))) < 0.04  # four standard errors
         assert abs(result.log_evidence - answer.log_evidence) < 4 * result.log_evidence_error
         counts.append(result.diagnostics["logdensity_evaluations"])
     assert np.median(counts) < 80_000
-
-
-@pytest.mark.slow
-def test_draws_that_need_solves_keep_their_local_steps_on_a_cheap_density(x64):
-    problem = hard.bent(12)
-    result = bm.sample(KEY, problem.logdensity_fn, problem.position, min_ess=10_000)
-    assert np.isfinite(result.history.loss).any() and not result.warnings
-    assert np.isfinite(result.sample_stats["local_acceptance_rate"]).all()
-    assert problem.solve().error(np.reshape(result.samples, (-1, 12))) < problem.tol

@@ -75,8 +75,23 @@ def test_ctrl_c_at_every_few_steps_resumes_to_the_same_draws(finished, tmp_path,
             break
         except KeyboardInterrupt:
             continue
-    assert phases >= {Phase.TEMPERING, Phase.SHAPING, Phase.TRAINING, "sampling"}
+    assert phases >= {Phase.TEMPERING, Phase.TRAINING, "sampling"}
     assert_same(result, finished[1])
+
+
+def test_ctrl_c_between_two_fits_resumes_to_the_same_draws(tmp_path, monkeypatch):
+    def interrupt(self, progress):
+        if Phase.SHAPING.is_current(progress.warmup.state):
+            raise KeyboardInterrupt
+
+    def bent(x):
+        return -(x[0] ** 2 + (x[1] - x[0] ** 2) ** 2) / 2
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Progress, "show", interrupt)
+        bm.sample(KEY, bent, np.zeros(2), checkpoint=tmp_path / "run.npz")
+    resumed = bm.sample(KEY, bent, np.zeros(2), checkpoint=tmp_path / "run.npz")
+    assert_same(resumed, bm.sample(KEY, bent, np.zeros(2)))
 
 
 @pytest.mark.parametrize(

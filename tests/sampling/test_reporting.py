@@ -59,7 +59,7 @@ def test_evaluations_are_counted_exactly():
 
     result = bm.sample(KEY, logdensity_fn, 0.0, num_samples=50)
     # Apart from one batch that checks the starting point.
-    assert sum(seen) - result.diagnostics["gradient_evaluations"] == 32
+    assert sum(seen) - result.diagnostics["logdensity_evaluations"] == 32
 
 
 def test_arviz_accepts_the_result(two_modes):

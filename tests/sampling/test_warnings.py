@@ -1,31 +1,22 @@
 """Each way in which a run can go wrong gives its warning. Elsewhere any warning fails a test."""
 
-import dataclasses
-import types
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import softmax
-from support import assert_expectation, problem_of, z_scores
+from support import assert_expectation, problem_of
 
 import blackjax_mfm as bm
-from blackjax_mfm.adaptation import (
-    algorithm,
-    has_unlisted_modes,
-    is_uncovered,
-    second_look,
-    tempering,
-)
+from blackjax_mfm.adaptation import algorithm, population, shaping
 from blackjax_mfm.adaptation.host_flow import HostFlow
 from blackjax_mfm.adaptation.job import Job
-from blackjax_mfm.adaptation.opening import blank, blank_with_base
+from blackjax_mfm.adaptation.opening import blank_with_base
 from blackjax_mfm.adaptation.presets import resolve
-from blackjax_mfm.diagnostics import effective_fraction
 from blackjax_mfm.diagnostics.advice import warnings_for
 from blackjax_mfm.exploration.modes import Modes
-from blackjax_mfm.sampling import annealing, evidence
+from blackjax_mfm.sampling import evidence
+from blackjax_mfm.sampling.audit import has_unlisted_modes
 from blackjax_mfm.sampling.draws import Step
 
 KEY = jax.random.key(0)
@@ -50,31 +41,39 @@ def test_tempering_unfinished():
         bm.adaptation(APART.logdensity_fn).run(KEY, np.zeros(2), 2)
 
 
+def test_noise_gets_no_advice_about_floats_and_loses_no_mode():
+    def noisy(x):
+        parts = np.log([0.7, 0.3]) - np.square(x[:, None] - [[-2], [2]]).sum(axis=2) / 0.2
+        uniform = np.sin(x @ [3e8, 7e8]) * 1e4 % 1
+        return np.logaddexp(*parts.T) + 1.7 * uniform
+
+    with pytest.warns(bm.MFMWarning, match="is noisy"):
+        result = bm.sample(KEY, bm.from_numpy(noisy, vectorized=True), np.zeros(2), bounds=(-5, 5))
+    assert len(result.warnings) == 1 and "x64" not in result.warnings[0]
+    assert_expectation(result.samples[..., 0] < 0, 0.7)
+
+
+def test_the_summary_says_how_small_a_basin_can_be_missed(two_modes_result):
+    # Three to six waves of 96 climbs from random starts.
+    assert 3 / 600 < (share := two_modes_result.diagnostics["smallest_basin"]) < 3 / 280
+    assert f"under {100 * share:.2g}% of random starts" in two_modes_result.summary()
+
+
+@pytest.mark.slow
 def test_chains_not_crossing():
-    assert "not crossing" in warned(
-        APART.logdensity_fn, mixture=False, num_steps=40, whitening="none"
-    )
+    options = {"mixture": False, "num_steps": 40, "whitening": "none", "num_local_steps": 2}
+    assert "not crossing" in warned(APART.logdensity_fn, **options)
 
 
 def test_a_found_mode_that_holds_no_draws(monkeypatch):
-    def lose_a_mode(state):
-        positions = np.array([30.0, 0]) + 0.2 * np.random.default_rng(0).normal(size=(256, 2))
-        modes = state.modes._replace(complete=np.False_)
-        return dataclasses.replace(
-            state, chains=state.chains._replace(position=positions), modes=modes
-        )
+    def lose_a_mode(rng, modes, positions, log_evidence):
+        return np.array([30.0, 0]) + 0.2 * rng.normal(size=positions.shape)
 
-    for stage in (tempering, second_look):
-        monkeypatch.setattr(stage, "reseed_modes", lose_a_mode)
+    monkeypatch.setattr(population, "reseed", lose_a_mode)
+    monkeypatch.setattr(population, "_fit_of_modes", lambda *_: 0)
+    monkeypatch.setattr(shaping, "_guess", lambda *_: None)
     messages = warned(APART.logdensity_fn)
-    assert "70% of the mass" in messages and "flow leaves out 1 of the modes" in messages
-
-
-@pytest.mark.parametrize(("excess", "count"), [([0, 1, 20], 1), ([9, 10, 11], 0), ([-9, 0, 1], 0)])
-def test_a_mode_is_left_out_only_if_the_flow_does_better_at_others(excess, count):
-    modes = Modes.empty(2)._replace(centres=np.zeros((3, 2)), heights=np.zeros(3))
-    flow = types.SimpleNamespace(log_probs=lambda _: -np.array(excess, float))
-    assert is_uncovered(modes, flow, 0.0).sum() == count
+    assert "modes with about 70% of the mass" in messages and "outside the flow" in messages
 
 
 @pytest.mark.parametrize(
@@ -88,10 +87,11 @@ def test_a_poor_flow_warns_only_over_unlisted_modes(healthy, count, complete, un
     )
     unlisted = {"has_unlisted_modes": has_unlisted_modes(modes, np.log(count) + unexplained)}
     assert not warnings_for(healthy._replace(**unlisted))
-    poor = warnings_for(healthy._replace(**unlisted, flow_ess=0.1))
+    poor = warnings_for(healthy._replace(**unlisted, flow_ess=0.1, weighted_draws=10))
     assert ("weights are unchecked" in " ".join(poor)) == warns
 
 
+@pytest.mark.slow
 def test_chains_stuck():
     assert "stuck" in warned(
         APART.logdensity_fn, mixture=False, num_steps=40, whitening="none", step_size=1e6
@@ -138,24 +138,6 @@ def test_heavy_weights_are_annealed_and_check_the_chains(converged, solver):
     assert (estimate.evidence_gap == 0) == converged
     if converged:
         assert abs(estimate.log_evidence) < 4 * estimate.log_evidence_error < 0.3
-        weights = np.exp(
-            annealing._annealed(np.random.default_rng(1), flow, problem.evaluator(), 2, 400)[0]
-        )
-        assert abs(z_scores(weights, 1)) < 4 and weights.std() < 2
-
-
-def test_annealing_is_lengthened_until_its_weights_are_even_enough():
-    target = bm.targets.gaussian_mixture([[3.0, 2.0]], 0.6, 1.0)
-    problem = Job.of(target.logdensity_fn, np.zeros(2), resolve({}))
-    flow = HostFlow.of(blank(problem).model, problem).as_sampled(KEY, problem)
-
-    def ess(least):
-        rng, even = np.random.default_rng(0), np.zeros(8)  # weights that ask for the fewest steps
-        return effective_fraction(
-            annealing.anneal(rng, flow, problem.evaluator(), 2, even, least)[0]
-        )
-
-    assert ess(0) < 0.3 <= ess(0.3)
 
 
 def test_unreliable_weights_are_reported(two_modes_result):

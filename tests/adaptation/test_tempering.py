@@ -1,4 +1,4 @@
-"""The steps that a small run takes in NumPy, against their compiled twins and exact laws."""
+"""Tempering in NumPy, against its compiled twin and exact laws."""
 
 import dataclasses
 
@@ -9,16 +9,15 @@ import pytest
 from blackjax.mcmc.mala import MALAState
 from blackjax.smc.ess import ess
 from scipy import special
-from support import problem_of, recorded_compilations, z_scores
+from support import problem_of, recorded_compilations
 
 import blackjax_mfm as bm
-from blackjax_mfm.adaptation import moves
 from blackjax_mfm.adaptation.job import Turn
 from blackjax_mfm.adaptation.opening import blank_with_base
 from blackjax_mfm.adaptation.tempering import evaluate_tempered, heat_step, tempered
 from blackjax_mfm.exploration import GaussianBase
 from blackjax_mfm.kernels import Preconditioner
-from blackjax_mfm.problem import constrain_all, unconstrain_all
+from blackjax_mfm.problem import unconstrain_all
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -45,22 +44,6 @@ def ensemble():
     chains = MALAState(positions, *job.evaluator()(positions))
     state = dataclasses.replace(state, chains=chains, tuning=tuning, temperature=np.float64(1))
     return state, Turn(state.seed, job, job.eager)
-
-
-def test_local_steps_keep_the_target_and_accept_as_blackjax_does(ensemble, monkeypatch):
-    state, turn = ensemble
-    chains, info = moves.local_moves(state, turn)
-    x, before = (constrain_all(state.space, c.position)[0] for c in (chains, state.chains))
-    moments = np.column_stack([np.cos(x[:, 0]), x[:, 1], x[:, 1] ** 2, x[:, 2], x[:, 2] ** 2])
-    exact = [special.i1(2) / special.i0(2), 1 / 3, 1 / 7, 3, 12]
-    assert np.abs(z_scores(moments, exact)).max() < 4
-    assert np.mean((x[:, 0] < np.pi) != (before[:, 0] < np.pi)) > 0.4  # they cross the cut
-    for kept, fresh in zip(chains[1:], turn.job.evaluator()(chains.position), strict=True):
-        np.testing.assert_allclose(kept, fresh, atol=1e-9)
-
-    monkeypatch.setattr(moves, "steps_on_host", lambda job: False)
-    theirs = moves.local_moves(state, turn)[1]
-    assert abs(z_scores(info.acceptance_rate - theirs.acceptance_rate, 0)) < 4
 
 
 @pytest.mark.parametrize("is_boxed", [[True, True, False], [False] * 3])

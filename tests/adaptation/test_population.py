@@ -1,0 +1,109 @@
+"""Whole runs on shapes that no few Gaussians fit, and the options that size them."""
+
+import jax
+import numpy as np
+import pytest
+from support import assert_evidence, problem_of, z_scores
+
+import blackjax_mfm as bm
+from benchmarks import hard, trials
+from benchmarks.suites.scorecard import ROWS
+from blackjax_mfm.adaptation import advance, begin
+from blackjax_mfm.runtime import own_settings
+
+KEY, FRESH_SEED = jax.random.key(0), 101
+
+
+def test_a_thin_curved_sheet_is_right(x64):
+    problem = hard.sheet(3, 10_000)
+    result = bm.sample(KEY, problem.logdensity_fn, problem.position, bounds=problem.bounds)
+    answer = problem.solve()
+    assert answer.error(np.reshape(result.samples, (-1, 3))) < problem.tol
+    assert_evidence(result, answer.log_evidence)
+
+
+@own_settings()
+def largest_population(logdensity_fn, position, **options):
+    job, sizes = problem_of(logdensity_fn, position, **options), []
+    run = begin(KEY, job)
+    while run.state.temperature < 1:
+        run = advance(run, job)
+        sizes.append(len(run.state.population.positions[-1]))
+    return max(sizes)
+
+
+def test_the_population_grows_only_where_it_is_needed_and_as_effort_allows(x64):
+    assert largest_population(lambda x: -x @ x / 2, np.zeros(3)) == 256
+    problem = hard.sheet(3, 100_000)
+    arguments = problem.logdensity_fn, problem.position
+    assert largest_population(*arguments, bounds=problem.bounds) > 512
+    assert largest_population(*arguments, bounds=problem.bounds, effort=0.125) == 512
+
+
+def test_limits_only_decide_when_to_stop(two_modes, two_modes_result):
+    def draws(**options):
+        return bm.sample(KEY, two_modes.logdensity_fn, np.zeros(2), **options).samples
+
+    np.testing.assert_array_equal(draws(max_seconds=1e6), two_modes_result.samples)
+    fewer = draws(min_ess=1000, max_evaluations=10**8)
+    np.testing.assert_array_equal(fewer, two_modes_result.samples[:, : fewer.shape[1]])
+
+
+def test_effort_scales_the_search_and_must_be_positive(two_modes, two_modes_result):
+    result = bm.sample(KEY, two_modes.logdensity_fn, np.zeros(2), effort=0.25)
+    counts = [x._measurements.logdensity_evaluations for x in (result, two_modes_result)]
+    assert counts[0] < counts[1] - 100_000  # two searches of about 80,000 a wave, at the full size
+    with pytest.raises(ValueError, match="effort"):
+        bm.sample(KEY, two_modes.logdensity_fn, np.zeros(2), effort=0)
+
+
+@pytest.mark.parametrize("bounds", [None, (-9, 12)], ids=["from a Gaussian", "from a box"])
+@own_settings()
+def test_the_populations_weights_give_the_evidence(bounds):
+    def ring(x):
+        return jax.scipy.stats.norm.logpdf(jax.numpy.linalg.norm(x), 3, 0.1)
+
+    job, estimates = problem_of(ring, np.ones(2), bounds=bounds, effort=0.125), []
+    for key in jax.random.split(KEY, 6):
+        run = begin(key, job)
+        while run.state.temperature < 1:
+            run = advance(run, job)
+        estimates.append(run.state.log_evidence)
+    assert abs(z_scores(estimates, np.log(6 * np.pi))) < 4.5 and np.std(estimates) < 0.2
+
+
+@pytest.mark.slow
+def test_a_peak_in_a_neck_is_not_where_tempering_ends(x64):
+    problem = hard.blurred(seed=FRESH_SEED)
+    result = bm.sample(KEY, problem.logdensity_fn, problem.position)
+    answer = problem.solve()
+    assert np.diff(result.history.temperature).min() < 0
+    assert answer.error(np.reshape(result.samples, (-1, 123))) < problem.tol
+    assert_evidence(result, answer.log_evidence, 0.05)
+
+
+@pytest.mark.slow
+def test_latent_predictors_in_numpyro_raise_no_false_alarm(x64):
+    import numpyro
+    from numpyro.distributions import Normal
+
+    rng = np.random.default_rng(0)  # as in `hard.blurred`
+    truth = rng.normal(size=120)
+    seen, data = truth + 0.6 * rng.normal(size=120), 0.8 * truth + 0.4 * rng.normal(size=120)
+
+    def model():
+        x = numpyro.sample("x", Normal(np.array([0, -1.0, 0]), np.array([2, 0.7, 1])))
+        predictor = numpyro.sample("predictor", Normal(np.zeros(120), jax.numpy.exp(x[2])))
+        numpyro.sample("seen", Normal(predictor, 0.6), obs=seen)
+        numpyro.sample("data", Normal(x[0] * predictor, jax.numpy.exp(x[1])), obs=data)
+
+    result, answer = bm.interop.sample_numpyro(KEY, model), hard.blurred().solve()
+    assert answer.error(np.reshape(result.samples["x"], (-1, 3))) < 0.1
+    assert_evidence(result, answer.log_evidence, 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["decays", "slab", "growth", "ordered", "sensors"])
+def test_a_posterior_is_right_and_unwarned(name, x64):
+    run = trials.run(ROWS[name], FRESH_SEED)
+    assert trials.verdict(run) == "right", run
