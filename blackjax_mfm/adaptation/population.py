@@ -29,9 +29,9 @@ _BEARABLE_COST = 32  # so many of those do not count where evaluations are dear
 _GUIDE_POINTS, _GUIDE_VALUES = 4096, 2**18
 _DRAWS_A_POINT = 8  # at most, for a fit
 
-# The memory that may be left, and the most evaluations a point: at a temperature; before a fit;
-# and in the pilot that sets the length of a draw.
-_STAGE, _ROUND, _PILOT = (0.5, 64), (0.3, 128), (0.2, 512)
+# The memory that may be left, and the most evaluations a point: at a temperature; before the
+# first fit, after which moves are better; before a later one; and in the pilot that sizes a draw.
+_STAGE, _FIRST_ROUND, _ROUND, _PILOT = (0.5, 64), (0.3, 32), (0.3, 128), (0.2, 512)
 _FEWEST_MOVES = 4  # in each of these, and in a draw unless evaluations are dear
 _DRAW_MEMORY = 0.55  # three draws in ten are then effective
 _LEAST_LOCAL_RATE = 0.125  # where evaluations are dear; it frees a chain from a thin tail
@@ -161,6 +161,7 @@ def _with_fresh_draws(rng: np.random.Generator, state: State, job: Job) -> State
     points, dim, found = _latest(state), state.space.dim, list[Population]()
     size = len(points.positions)
     assert state.portfolio is not None
+    limits = _FIRST_ROUND if Phase.TEMPERING.is_current(state) else _ROUND
     if Phase.TEMPERING.is_current(state):
         guides = _crossed_guides(rng, state, np.ones((1, size)))
         for guide in guides if state.portfolio.is_easy else ():
@@ -169,7 +170,7 @@ def _with_fresh_draws(rng: np.random.Generator, state: State, job: Job) -> State
     else:
         guides = [fitted_guide(state, _guide_points(rng, state))]
     while len(found) * size < min(shaping.fit_points(dim), _DRAWS_A_POINT * max(size, dim)):
-        state, snapshots, *_ = _mixed(rng, points, guides, state, job, _ROUND)
+        state, snapshots, *_ = _mixed(rng, points, guides, state, job, limits)
         points, found = snapshots[-1], found + snapshots
     positions, values, _ = map(np.concatenate, zip(*found, strict=True))
     scores = job.evaluator()(positions)[1] if job.has_cheap_gradients else 0 * positions

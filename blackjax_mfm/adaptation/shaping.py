@@ -95,13 +95,15 @@ def draws_to_fit(state: State) -> Draws:
 
 def refitted(state: State, job: Job) -> State:
     draws, dim, tuning = draws_to_fit(state), state.space.dim, state.tuning
+    is_first = Phase.TEMPERING.is_current(state)
+    # Tempering has not followed the shape if it took no gradients.
+    is_easy = is_first and state.portfolio is not None and state.portfolio.is_easy
+    if state.modes.size and (is_easy or draws.scores is None):
+        pair = state.modes.heaviest[1], np.linalg.inv(state.modes.heaviest[1])
+        tuning = tuning._replace(preconditioner=Preconditioner(*pair))
     if draws.scores is not None:
         latest = draws.select(slice(-max(_PRECONDITIONER_POINTS, 2 * dim), None))
         tuning = _preconditioned(tuning, latest)
-    elif state.modes.size:
-        pair = state.modes.heaviest[1], np.linalg.inv(state.modes.heaviest[1])
-        tuning = tuning._replace(preconditioner=Preconditioner(*pair))
-    is_first = Phase.TEMPERING.is_current(state)
     guess = _guess(numpy_rng(state.seed, 1), state, draws) if is_first else None
     model, fit = reshaped(state.model, draws, job.options, tuning.preconditioner, guess)
 

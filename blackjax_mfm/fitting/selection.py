@@ -22,6 +22,7 @@ _LAYER_GAIN = (
     0.1  # nats a draw, by which a layer's Gaussian must win for more to be fitted behind it
 )
 _SETTLED_MISFIT = 0.2  # marginals that have won before, and still fit this well, have no rivals
+_MARGIN_A_MISFIT, _LARGEST_MARGIN = 0.1, 0.5  # nats a draw
 _UNCOVERED_GAIN = 2  # nats at a draw, beyond which the law before hardly covered it
 
 
@@ -57,7 +58,7 @@ def refit_law(
     for rival in _candidates(start, old, draws, whitening, capacity, frame):
         # A match to the density holds even where the draws lag. That of marginals need not.
         is_exact = rival[1] < CLOSE_FIT and not rival[0].mixture.is_marginals
-        if best is None or is_exact or _gain(rival[0], best[0], held) > 0:
+        if best is None or is_exact or _gain(rival[0], best[0], held) > _margin(best[1]):
             best = rival
         law, misfit = best
         is_settled = old.mixture.is_marginals and law.mixture.is_marginals
@@ -66,6 +67,11 @@ def refit_law(
     scales = local_scales(law.white(draws), rotate=law.mixture.axes is not None)
     scales = scales if capacity else scales._replace(axes=None)
     return Fit(law, scales, _gain(law, old, held), misfit)
+
+
+def _margin(misfit: float) -> float:
+    """Between two poor fits a small gain means little, and the earlier is the simpler."""
+    return min(_MARGIN_A_MISFIT * misfit, _LARGEST_MARGIN)
 
 
 def _gain(law: Law, rival: Law, held: Draws) -> float:

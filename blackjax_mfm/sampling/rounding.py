@@ -3,7 +3,7 @@
 import numpy as np
 
 from blackjax_mfm.base import HostArray
-from blackjax_mfm.problem import Evaluator, constrain_all
+from blackjax_mfm.problem import Evaluator, Space, constrain_all
 
 _NUDGE = 0.1  # in conditional standard deviations: the trapezoid rule is then all but exact
 _LARGEST_CHANGE = 0.2  # of the log density, that a nudge may predict
@@ -12,6 +12,7 @@ _NOTABLE = 0.01  # a smaller error is not worth telling from a jump
 _SHORTENINGS = (4, 16, 64, 256)  # of the nudge, until it seldom crosses a jump
 _RESOLVED = 0.1  # the share of a predicted change by which a smooth density may miss it
 _MEDIAN_SCORE = 0.7  # the median size of a standard normal's score
+_FINE = 1e-4  # floats this share of an sd apart resolve all but the thinnest sheet
 _MEAN_ROUNDING = 0.25  # of the spacing between floats
 
 
@@ -24,13 +25,7 @@ def rounding_error(
     widths = _MEDIAN_SCORE / np.median(np.abs(gradients), axis=0)
     widths = np.fmin(widths, points.std(axis=0) + np.abs(np.spacing(points)).max(axis=0))
     from_value = np.median(np.abs(np.spacing(values.astype(points.dtype))))
-    coarseness = np.median(np.abs(np.spacing(points)), axis=0) / widths
-    if (space := evaluate.density.space).bounds is not None:
-        flat, moved = (constrain_all(space, x)[0] for x in (points, points + widths))
-        spacings = np.abs(np.spacing(flat))
-        shares = spacings / np.maximum(np.abs(moved - flat), spacings)
-        coarseness = np.fmax(coarseness, np.median(shares, axis=0))
-    from_position = np.max(coarseness) * _MEAN_ROUNDING
+    from_position = _coarseness(evaluate.density.space, points, widths) * _MEAN_ROUNDING
 
     # Cancellation inside the density shows only as noise about the trapezoid rule.
     def errors_and_changes(nudge: HostArray) -> tuple[HostArray, HostArray]:
@@ -54,5 +49,20 @@ def rounding_error(
             break
     # In float32, cancellation looks like noise too. Python code is always given float64.
     is_wide = points.dtype == float or evaluate.has_dear_gradients
-    is_noisy = is_wide and from_noise > max(from_value, from_position, _NOTABLE)
+    # Noise fakes steep slopes, so the positions are held against their whole spread.
+    is_resolved = _coarseness(evaluate.density.space, points, points.std(axis=0)) < _FINE
+    # They also shorten the nudge, until it may not reach the next float.
+    jitter = np.median(errors_and_changes(np.spacing(points))[0]) if is_wide else 0
+    is_noisy = is_wide and is_resolved and max(from_noise, jitter) > max(from_value, _NOTABLE)
     return float(max(from_value, from_position, from_noise)), bool(is_noisy)
+
+
+def _coarseness(space: Space, points: HostArray, widths: HostArray) -> float:
+    """The spacing of floats in `widths`, for the worst coordinate or the user's own parameter."""
+    coarseness = np.median(np.abs(np.spacing(points)), axis=0) / widths
+    if space.bounds is not None:
+        flat, moved = (constrain_all(space, x)[0] for x in (points, points + widths))
+        spacings = np.abs(np.spacing(flat))
+        shares = spacings / np.maximum(np.abs(moved - flat), spacings)
+        coarseness = np.fmax(coarseness, np.median(shares, axis=0))
+    return float(np.max(coarseness))

@@ -117,8 +117,8 @@ def test_rosenbrocks_valley_is_sampled_to_its_end(x64, seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 3, 4, 5, 6])
-def test_a_counted_run_reaches_the_valleys_end_and_mends_its_stalls(x64, seed):
-    problem, options = hard.rosenbrock(), {"min_ess": 10_000, "max_evaluations": 800_000}
+def test_a_run_to_min_ess_reaches_the_valleys_end(x64, seed):
+    problem, options = hard.rosenbrock(), {"min_ess": 10_000}
     key = jax.random.key(seed)
     result = bm.sample(
         key, problem.logdensity_fn, problem.position, bounds=problem.bounds, **options

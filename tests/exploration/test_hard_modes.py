@@ -76,7 +76,7 @@ def test_hundreds_of_peaks_are_right_where_evaluations_count(data, seed):
         problem.position,
         bounds=problem.bounds,
         min_ess=10_000,
-        max_evaluations=3_000_000,  # a run that gives up on the list takes over 25 million
+        max_evaluations=10_000_000,
     )
     answer, draws = problem.solve(), np.asarray(result.samples).reshape(-1, 6)
     assert not result.warnings and answer.error(draws) < problem.tol

@@ -17,6 +17,7 @@ from blackjax_mfm.runtime import own_settings
 pytestmark = pytest.mark.usefixtures("x64")
 
 DIM, PEAK, WIDTH = 6, np.array([1.0, -0.5, 0.3, 0.8, 0.0, -0.6]), 0.08
+LEAN = {"max_evaluations": 900_000}  # so that the search is the shorter one
 
 
 def wide(x):
@@ -86,7 +87,7 @@ def test_a_mode_that_only_the_draws_hint_at_is_warned_of(monkeypatch):
 def test_a_short_search_finds_a_narrow_mode_inside_a_wide_one(seed, bounds):
     problem, start = hard.two_widths(8, 0.5, 0.1), np.linspace(-3, 1, 8)
     key = jax.random.key(seed)
-    result = bm.sample(key, problem.logdensity_fn, start, bounds=bounds, min_ess=10_000)
+    result = bm.sample(key, problem.logdensity_fn, start, bounds=bounds, min_ess=10_000, **LEAN)
     assert problem.solve().error(np.reshape(result.samples, (-1, 8))) < problem.tol
     assert_evidence(result, 0)
 
@@ -99,6 +100,6 @@ def test_a_mode_that_only_its_tail_leads_to_is_reached_again(seed):
     def logdensity_fn(x):
         return jnp.logaddexp(wide(x), narrow(x))
 
-    result = bm.sample(jax.random.key(seed), logdensity_fn, np.ones(DIM), min_ess=2000)
+    result = bm.sample(jax.random.key(seed), logdensity_fn, np.ones(DIM), min_ess=2000, **LEAN)
     assert not result.warnings and result.diagnostics["logdensity_evaluations"] < 100_000
     assert_evidence(result, np.log(2))

@@ -131,7 +131,7 @@ def test_a_lost_well_is_found_again_or_warns(monkeypatch):
     with pytest.warns(bm.MFMWarning):
         result = bm.sample(KEY, wells.logdensity_fn, np.zeros(wells.dim), num_samples=50)
     on_lines, at_modes = result.warnings
-    assert "16% of the mass" in on_lines and "flow leaves out" in at_modes
+    assert "16% of the mass" in on_lines and "outside the flow" in at_modes
 
 
 @pytest.mark.slow

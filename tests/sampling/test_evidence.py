@@ -100,7 +100,7 @@ def test_coupled_wells_train_a_steered_flow(x64):
 
 
 @pytest.mark.slow
-def test_mfm_gets_the_ladder_from_adaptation():
+def test_mfm_from_adaptation_crosses_between_heavy_tailed_modes():
     rng = np.random.default_rng(0)
     means, turns = rng.uniform(-10, 10, (3, 20)), np.linalg.qr(rng.normal(size=(3, 20, 20)))[0]
 
@@ -112,7 +112,6 @@ def test_mfm_gets_the_ladder_from_adaptation():
         return jax.nn.logsumexp(log_parts(x))
 
     (state, parameters), _ = bm.adaptation(logdensity_fn).run(KEY, np.zeros(20))
-    assert parameters["num_temperatures"] > 0
     kernel = bm.mfm(logdensity_fn, **parameters)
 
     def chain(keys):

@@ -129,4 +129,4 @@ def test_seven_angles_that_peak_at_their_ends_in_float64():
     assert result.samples.dtype == np.float64 and len(result.modes.weights) == 1
     assert_evidence(result, 7 * np.log(2 * np.pi * i0(20)))
     assert_expectation(np.cos(result.samples), i1(20) / i0(20))
-    assert "mode" not in result.summary()
+    assert "weight" not in result.summary()  # no table of modes
