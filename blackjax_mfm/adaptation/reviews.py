@@ -100,14 +100,15 @@ def review(run: Warmup, job: Job, may_stop: bool = True) -> Warmup:
 
 
 def _wants_network(run: Warmup, job: Job) -> bool:
-    """If asked for; or where the density is so dear that solves would be quicker than the moves.
+    """If asked for, if the longest draw does not mix, or if solves would be quicker than the moves.
 
     Without scores as a control variate, a network learns too little of a thin shape.
     """
     if job.options.recipe.wants_network or not (run.state.portfolio and job.has_cheap_gradients):
         return job.options.recipe.wants_network
     evaluations = costs.draw_price(run.state, job)
-    return evaluations * costs.density_cost(job.density) > _WORTH_A_NETWORK
+    is_longest = evaluations >= costs.longest_draw(job)
+    return is_longest or evaluations * costs.density_cost(job.density) > _WORTH_A_NETWORK
 
 
 def _stalls(run: Warmup, job: Job, has_paid: bool, has_network: bool) -> int:

@@ -18,9 +18,7 @@ from blackjax_mfm.fitting.scales import Scales, local_scales
 from blackjax_mfm.fitting.splits import held_out_gain
 from blackjax_mfm.flows import Mixture, NonCentring, Whitening
 
-_LAYER_GAIN = (
-    0.1  # nats a draw, by which a layer's Gaussian must win for more to be fitted behind it
-)
+_LAYER_GAIN = 0.1  # nats a draw, by which a layer's Gaussian must win for more fits behind it
 _SETTLED_MISFIT = 0.2  # marginals that have won before, and still fit this well, have no rivals
 _MARGIN_A_MISFIT, _LARGEST_MARGIN = 0.1, 0.5  # nats a draw
 _UNCOVERED_GAIN = 2  # nats at a draw, beyond which the law before hardly covered it
@@ -58,7 +56,9 @@ def refit_law(
     for rival in _candidates(start, old, draws, whitening, capacity, frame):
         # A match to the density holds even where the draws lag. That of marginals need not.
         is_exact = rival[1] < CLOSE_FIT and not rival[0].mixture.is_marginals
-        if best is None or is_exact or _gain(rival[0], best[0], held) > _margin(best[1]):
+        # The law in use need only be as much better as its own fit is poor.
+        cap = rival[1] if rival[0] is old else np.inf
+        if best is None or is_exact or _gain(rival[0], best[0], held) > _margin(min(best[1], cap)):
             best = rival
         law, misfit = best
         is_settled = old.mixture.is_marginals and law.mixture.is_marginals

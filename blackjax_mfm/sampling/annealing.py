@@ -27,22 +27,31 @@ class Annealing:
     draws: HostArray  # the chains', shaped (chain, draw, dim)
 
     def run(self) -> tuple[HostArray, HostArray, HostArray]:
-        """Log weights on the way up, and down from the chains; and where the former ended.
+        """Log weights on the way up, and down from the chains; and where the former ended."""
+        size, share = self.ladder()
+        up, ends = self.up(size, share)
+        columns = np.linspace(0, self.draws.shape[1] - 1, _ENSEMBLES).astype(int)
+        downs = [-self._walk(self.draws[:, i], size, 0, share, False).log_weight for i in columns]
+        return up, np.nan_to_num(np.stack(downs, 1, dtype=float), nan=np.inf, posinf=np.inf), ends
 
-        Pilots size the ladder, and none of their walks is used.
+    def ladder(self, length: int = 1) -> tuple[int, float]:
+        """Its rungs, within `length` times the ceiling, and the share of coordinates in a redraw.
+
+        Pilots size it, and none of their walks is used.
         """
         share, size, most = self._share(), _PILOT_RUNGS, _LEAST_LIMIT
         if self.flow.model.capacity:
             law = fitted_flow(self.flow.model)
             most = max(affordable_redraws(_BUDGET, law, self.evaluate.density), most)
+        most *= length
         while size < most and effective_fraction(up := self._up(size, share)[0]) < TRUSTED_ESS:
             size = min(int(size * np.clip(np.nan_to_num(_spread(up) ** 2 / _AIM), *_GROWTH)), most)
+        return size, share
 
-        ups = [self._up(size, share) for _ in range(_ENSEMBLES)]
-        columns = np.linspace(0, self.draws.shape[1] - 1, _ENSEMBLES).astype(int)
-        downs = [-self._walk(self.draws[:, i], size, 0, share, False).log_weight for i in columns]
-        up, ends = map(np.concatenate, zip(*ups, strict=True))
-        return up, np.nan_to_num(np.stack(downs, 1, dtype=float), nan=np.inf, posinf=np.inf), ends
+    def up(self, size: int, share: float) -> tuple[HostArray, HostArray]:
+        """Log weights, and where the walks ended."""
+        log_weights, ends = zip(*(self._up(size, share) for _ in range(_ENSEMBLES)), strict=True)
+        return np.concatenate(log_weights), np.concatenate(ends)
 
     def _share(self) -> float:
         low, high = 1 / self.draws.shape[2], 1.0

@@ -28,6 +28,7 @@ _AIM, _USABLE = 0.007, 0.03  # errors of log Z: past the second, a ladder is qui
 _MOST_DRAWS, _MOST_SOLVES, _MOST_VALUES = 2**16, 2**12, 2**23
 _SPARE = 8  # times the weighted draws that are needed
 _INEXACT = 0.05  # of the flow's ESS, that is lost
+_CHECK_LADDERS = 1, 3  # times the usual ceiling: a run spends this much more before it warns
 _ROUND_TRIPS = 512
 _SUSPECTS = 16  # the heaviest draws, which are solved again
 _GAP_ERRORS, _LEAST_GAP = 4, 0.1  # the weighted draws alone disagree only beyond both
@@ -100,12 +101,16 @@ def estimate(
 def with_annealed_check(
     evidence: Evidence, rng: np.random.Generator, flow: HostFlow, evaluate: Evaluator, survey: Step
 ) -> Evidence:
-    """More weighted draws to hold the chains against, if the flow's were too few. log Z stays."""
-    if evidence.annealed_ess or evidence.weighted_draws >= WEIGHTED_DRAWS:
-        return evidence
-    up, _, ends = Annealing(rng, flow.finer(), evaluate, survey.coordinates).run()
-    ess, shift = effective_fraction(up), largest_shift(ends, up, survey.coordinates)
-    return evidence._replace(annealed_ess=ess, annealed_shift=shift, weighted_draws=ess * len(up))
+    """More weighted draws to hold the chains against, if those so far were too few. log Z stays."""
+    for length in _CHECK_LADDERS[bool(evidence.annealed_ess) :]:
+        if evidence.weighted_draws >= WEIGHTED_DRAWS:
+            break
+        annealing = Annealing(rng, flow.finer(), evaluate, survey.coordinates)
+        up, ends = annealing.up(*annealing.ladder(length))
+        ess, shift = effective_fraction(up), largest_shift(ends, up, survey.coordinates)
+        found = {"annealed_ess": ess, "annealed_shift": shift, "weighted_draws": ess * len(up)}
+        evidence = evidence._replace(**found)
+    return evidence
 
 
 def _size(proposed: HostArray, visited: HostArray, flow: HostFlow, evaluate: Evaluator) -> int:
