@@ -4,7 +4,7 @@ from blackjax import GenerateSamplingAPI as _Kernel
 
 from blackjax_mfm import diagnostics, flows, interop, plots, targets
 from blackjax_mfm.adaptation import adaptation, adaptive_mfm, fit_flow
-from blackjax_mfm.base import Base, MFMWarning
+from blackjax_mfm.base import Base, MFMWarning, __version__
 from blackjax_mfm.flows import Flow
 from blackjax_mfm.kernels import flow_cis as _cis
 from blackjax_mfm.kernels import flow_imh as _imh
@@ -14,8 +14,6 @@ from blackjax_mfm.kernels import flow_tempered as _tempered
 from blackjax_mfm.kernels import mfm as _mfm
 from blackjax_mfm.problem import from_numpy
 from blackjax_mfm.sampling import Result, check, sample
-
-__version__ = "0.2.0"
 
 flow_cis = _Kernel(_cis.as_top_level_api, _cis.init, _cis.build_kernel)
 flow_imh = _Kernel(_imh.as_top_level_api, _imh.init, _imh.build_kernel)

@@ -17,6 +17,7 @@ from blackjax_mfm.flows.score_field import ScoreField, WhiteDensity
 from blackjax_mfm.flows.solvers import AbstractSolver, AdaptiveSteps, FixedSteps
 from blackjax_mfm.flows.steered_field import SteeredField
 from blackjax_mfm.flows.steering import Steering
+from blackjax_mfm.flows.storage import Tree, decode_tree, encode_tree
 from blackjax_mfm.flows.warp import Warp
 from blackjax_mfm.flows.whitening import Whitening
 

@@ -5,7 +5,7 @@ import dataclasses
 import os
 import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -50,7 +50,21 @@ _CLASSES = (
 )
 
 
+class Tree(NamedTuple):
+    content: dict[str, Any]  # JSON, which names the arrays
+    arrays: dict[str, np.ndarray]
+
+
 def save(path: str | os.PathLike[str], flow: eqx.Module) -> None:
+    archive.write(path, "flow", *encode_tree(flow, type(flow)))
+
+
+def load(path: str | os.PathLike[str], root: type, supplied: Sequence[Any]) -> Any:
+    return decode_tree(Tree(*archive.read(path, "flow")), root, supplied, path)
+
+
+def encode_tree(tree: Any, root: type) -> Tree:
+    """`root` is the class of the flow, which is beyond this module."""
     arrays: dict[str, np.ndarray] = {}
     supplied: list[str] = []
 
@@ -73,25 +87,32 @@ def save(path: str | os.PathLike[str], flow: eqx.Module) -> None:
             return {kind.__name__: [[encode(k), encode(v)] for k, v in node.items()]}
         if isinstance(node, tuple) and hasattr(node, "_fields"):
             return {"namedtuple": [kind.__module__, kind.__name__, by_name(node, node._fields)]}
-        if kind in (*_CLASSES, type(flow)):
+        if kind in (*_CLASSES, root):
             names = [field.name for field in dataclasses.fields(node)]
             return {"module": [kind.__name__, by_name(node, names)]}
         supplied.append(getattr(node, "__qualname__", kind.__qualname__))
         leaves = [encode(leaf) for leaf in jax.tree.leaves(node) if eqx.is_array(leaf)]
         return {"supplied": [len(supplied) - 1, leaves]}
 
-    archive.write(path, "flow", {"tree": encode(flow), "supplied": supplied}, arrays)
+    return Tree({"tree": encode(tree), "supplied": supplied}, arrays)
 
 
-def load(path: str | os.PathLike[str], root: type, supplied: Sequence[Any]) -> Any:
-    content, arrays = archive.read(path, "flow")
+def decode_tree(
+    stored: Tree,
+    root: type,
+    supplied: Sequence[Any],
+    path: str | os.PathLike[str],
+    on_host: bool = False,
+) -> Any:
+    content, arrays = stored
     if len(supplied) != len(content["supplied"]):
         wanted = ", ".join(content["supplied"]) or "nothing"
         raise ValueError(
             f"{path} stores arrays but no code. After the path, pass an object built like each "
             f"of: {wanted}. Its arrays are replaced by the stored ones."
         )
-    if not jax.config.read("jax_enable_x64") and any(a.dtype == float for a in arrays.values()):
+    keeps_digits = on_host or jax.config.read("jax_enable_x64")
+    if not keeps_digits and any(a.dtype == float for a in arrays.values()):
         raise ValueError(
             f"{path} is in float64; call jax.config.update('jax_enable_x64', True) before loading"
         )
@@ -102,7 +123,7 @@ def load(path: str | os.PathLike[str], root: type, supplied: Sequence[Any]) -> A
             return node
         match next(iter(node.items())):
             case "array", name:
-                return jax.device_put(arrays[name])
+                return arrays[name] if on_host else jax.device_put(arrays[name])
             case "structure", tree:
                 return jax.tree.structure(decode(tree))
             case "tuple", items:

@@ -11,11 +11,10 @@ from jaxtyping import PRNGKeyArray
 from blackjax_mfm.base import MFMWarning
 from blackjax_mfm.checks import check_key, require
 from blackjax_mfm.interop import circles
-from blackjax_mfm.interop.pointwise import Pointwise
 from blackjax_mfm.interop.saturation import saturation_warnings
 from blackjax_mfm.interop.translation import Translation
 from blackjax_mfm.problem import ModelPrior
-from blackjax_mfm.sampling import Result, sample
+from blackjax_mfm.sampling import Best, Pointwise, Result, sample
 
 
 def sample_numpyro(
@@ -66,6 +65,10 @@ def _run(key: PRNGKeyArray, model: Translation, log_likelihood: bool, **options:
         raise TypeError(f"log_likelihood must be True or False, got {log_likelihood!r}")
     if log_likelihood and not model.observed:
         raise ValueError("log_likelihood=True needs a model with an observed variable")
+    if options.get("has_aux"):
+        raise TypeError(
+            "has_aux is for a log density; a model records derived values as deterministics"
+        )
     for note in model.notes:
         warnings.warn(note, MFMWarning, stacklevel=3)
     options |= circles.limits(key, model, options.get("bounds"), options.get("periodic"))
@@ -81,12 +84,17 @@ def _run(key: PRNGKeyArray, model: Translation, log_likelihood: bool, **options:
     rounded = saturation_warnings(model.free, values, positions)
     for message in rounded:
         warnings.warn(message, MFMWarning, stacklevel=3)
-    pointwise = Pointwise(model.log_likelihood, positions, values)
+    pointwise = Pointwise.of(model.log_likelihood, positions, values)
     if log_likelihood:
         pointwise()
+    restate, peak_key = jax.jit(jax.vmap(model.postprocess, (None, 0))), jax.random.fold_in(key, 2)
+    peaks = jax.device_get(restate(peak_key, result._peaks.positions))
     return dataclasses.replace(
         result,
         samples=values,
+        # The last of the peaks is the best point.
+        best=Best(jax.tree.map(lambda leaf: leaf[-1], peaks), result.best.logdensity),
+        _peaks=result._peaks._replace(positions=peaks),
         warnings=model.notes + rounded + result.warnings,
         _periods=circles.restated(result._periods, model),
         _labels=model.labels,

@@ -1,11 +1,12 @@
 """The user's density, positions and bounds go in; a checked, flat `Problem` comes out."""
 
-from blackjax_mfm.problem.black_box import from_numpy
+from blackjax_mfm.problem.black_box import PythonDensity, from_numpy
 from blackjax_mfm.problem.bounds import Bounds
 from blackjax_mfm.problem.density import FlatDensity
 from blackjax_mfm.problem.evaluator import Evaluated, Evaluator, evaluate_batch, with_guards
 from blackjax_mfm.problem.gradients import Gradient
 from blackjax_mfm.problem.guard import Differentiable, differentiable, guarded
+from blackjax_mfm.problem.highest import Highest
 from blackjax_mfm.problem.infinities import check_infinities
 from blackjax_mfm.problem.journal import Journal
 from blackjax_mfm.problem.meter import Meter, OutOfBudget, counted, now

@@ -23,23 +23,36 @@ _REMEMBERED, _REMEMBERED_VALUES = 2**18, 2**23  # points, and their coordinates:
 
 
 def from_numpy(
-    fn: Callable[[PyTree], Any], *, vectorized: bool = False, pool: Any = None
+    fn: Callable[[PyTree], Any],
+    *,
+    vectorized: bool = False,
+    pool: Any = None,
+    has_aux: bool = False,
 ) -> LogDensityFn:
     """A log density for any entry point, from a Python function of float64 NumPy positions.
 
     If `vectorized`, every leaf has a leading axis of points, and `fn` gives a value for each.
     `pool` is anything with `map(fn, positions)`, which gives values or futures.
+    With `has_aux`, `fn` returns a pair: the value, and a pytree that `sample` keeps as `derived`.
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of the position, got {fn!r}")
-    if not isinstance(vectorized, bool):
-        raise TypeError(f"vectorized must be True or False, got {vectorized!r}")
+    for name, flag in (("vectorized", vectorized), ("has_aux", has_aux)):
+        if not isinstance(flag, bool):
+            raise TypeError(f"{name} must be True or False, got {flag!r}")
     if pool is not None and not callable(getattr(pool, "map", None)):
         raise TypeError(f"pool must have a map method, as multiprocessing.Pool does; got {pool!r}")
-    function = PythonFunction(fn, vectorized, None if pool is None else Pool(pool))
+    return PythonDensity(
+        PythonFunction(fn, vectorized, None if pool is None else Pool(pool), has_aux)
+    )
 
-    def logdensity_fn(position: PyTree) -> Scalar:
-        space = Space.of(position)
+
+@dataclass(frozen=True, eq=False)
+class PythonDensity:
+    function: PythonFunction
+
+    def __call__(self, position: PyTree) -> Scalar:
+        function, space = self.function, Space.of(position)
 
         @jax.custom_jvp
         def value(flat: Vector) -> Scalar:
@@ -51,8 +64,6 @@ def from_numpy(
             return answer[0], jnp.sum(answer[1:] * tangents[0])
 
         return value(jnp.asarray(space.flatten(position)))
-
-    return logdensity_fn
 
 
 @dataclass(frozen=True)

@@ -105,6 +105,17 @@ class Bounds(HostModule):
             return logistic
         return xp.where(self.is_periodic, _log_turning(coordinates), logistic)
 
+    def log_dets(self, coordinates: HostArray) -> Float[np.ndarray, " points"]:
+        """Those of `constrain`, for many points on the host."""
+        has_lower, has_upper, _, _, half = self._finite_parts()
+        logits, circles = self._logits(coordinates.astype(float)), self.is_boxed & self.is_circle
+        sizes = np.abs(logits[:, self.is_boxed & ~circles])
+        total = logits[:, has_lower ^ has_upper].sum(axis=1)
+        total -= (sizes + 2 * np.log1p(np.exp(-sizes))).sum(axis=1)
+        total += _log_turning(coordinates[:, circles].astype(float)).sum(axis=1)
+        log_widths = np.log(half[self.is_boxed], dtype=float) + math.log(2)
+        return total + log_widths.sum() - np.log(self._units, dtype=float).sum()
+
     def uniform_score(self, coordinates: Vector) -> Vector:
         """The slopes of `log_uniform`."""
         xp, steep = namespace(coordinates, self.lower), _SHARPNESS * coordinates / _TURN

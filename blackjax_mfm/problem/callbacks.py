@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 
 from blackjax_mfm.base import HostArray, Scalar
 from blackjax_mfm.problem.black_box import Answers
+from blackjax_mfm.problem.highest import Highest
 from blackjax_mfm.problem.journal import Journal
 from blackjax_mfm.problem.meter import Meter
 from blackjax_mfm.runtime import users_numerics
@@ -33,6 +34,7 @@ class Host:
         self.num_raised = 0
         self.num_blind_climbs = 0  # of the search, from starts that owe nothing to known modes
         self.infinite_points: list[HostArray] = []  # some flat positions whose value was +inf
+        self.highest = Highest()
         self.journal: Journal | None = None
         self._pin = self if is_pinned else None
         _HOSTS[int(self.handle)] = self

@@ -102,7 +102,7 @@ def _traced(logdensity_fn: LogDensityFn, space: Space, name: str) -> Any:
             raise ValueError(
                 f"{name} must return a scalar, but it returned "
                 f"{f'shape {value.shape}' if eqx.is_array(value) else type(value).__name__}; "
-                "sum the terms with jnp.sum"
+                "sum the terms with jnp.sum, or pass has_aux=True to sample for derived values"
             )
         return jnp.asarray(value).astype(space.dtype)
 

@@ -106,6 +106,7 @@ class Evaluator:
         batches = np.split(padded, np.cumsum(sizes[:-1], dtype=int))
         parts = zip(*self._run(program, batches), strict=True)
         results = [np.concatenate(part)[: len(points)].astype(float) for part in parts]
+        self.host.highest.consider(self.density.space, typed, results[0])
         seen, is_infinite = self.host.infinite_points, np.isposinf(results[0])
         if is_infinite.any() and len(seen) < SMALL_BATCH:
             seen.append(constrain_all(self.density.space, typed[is_infinite.argmax()])[0])

@@ -26,6 +26,7 @@ class Meter:
     is_strict: bool = False  # a budget, or the user's own count, holds it to every call
     is_thrifty: bool | None = None  # whether to spend less; None: only for Python code
     limit: float = np.inf
+    reserved: int = 0  # of the limit, for derived values
     deadline: float = np.inf
     evaluations: int = 0
     gradients: int = 0
@@ -36,7 +37,7 @@ class Meter:
     on_program: Callable[[], None] | None = None  # is told after each that has run
 
     def require(self, evaluations: int) -> None:
-        if self.evaluations + evaluations > self.limit:
+        if self.evaluations + evaluations > self.limit - self.reserved:
             raise OutOfBudget("max_evaluations")
         if now() > self.deadline:
             raise OutOfBudget("max_seconds")

@@ -17,10 +17,12 @@ from blackjax_mfm.problem.gradients import Gradient
 from blackjax_mfm.problem.meter import Meter, Metered
 from blackjax_mfm.problem.origins import bends_within, with_units
 from blackjax_mfm.problem.positions import constrain_all, start_name, unconstrain_all
+from blackjax_mfm.problem.prior import prior_sampler
 from blackjax_mfm.problem.space import Space
 from blackjax_mfm.runtime import Placement, users_settings
 
 _SMALL_ENSEMBLE, _SMALL_DIM = 1024, 256  # up to these, compiling takes longer than running
+_START_BATCHES = 256  # of an ensemble each, which find a support that is 1e-4 of the prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +68,7 @@ class Problem:
         if fits_units and space.bounds is not None:
             space = _with_units(problem._over(replace(space, bounds=None), flat_starts), space)
         problem = problem._over(space, unconstrain_all(space, flat_starts))
-        _check_density(problem)
-        return problem
+        return _with_checked_starts(problem, base)
 
     @property
     def space(self) -> Space:
@@ -132,8 +133,30 @@ def _set_up_meter(host: Host, density: FlatDensity) -> None:
         host.answers.bounds = np.array([bounds.lower, bounds.upper], float)
 
 
-def _check_density(problem: Problem) -> None:
+def _with_checked_starts(problem: Problem, base: Base | None) -> Problem:
     values, gradients = problem.inspector().raw(problem.starts)
+    if np.isneginf(values[0]) and (base or problem.space.bounds):
+        problem = replace(problem, starts=np.vstack([_allowed(problem, base), problem.starts[1:]]))
+        values, gradients = problem.inspector().raw(problem.starts)
+    problem.host.highest.consider(problem.space, problem.starts, values)
+    _check_values(problem, values, gradients)
+    return problem
+
+
+def _allowed(problem: Problem, base: Base | None) -> HostArray:
+    """The best of some draws of the prior; or the start again, if none has any density."""
+    rng, start = np.random.default_rng(0), problem.starts[0]
+    draw_prior = prior_sampler(problem.space, base)
+    for _ in range(_START_BATCHES):
+        points = draw_prior(rng, problem.ensemble_size)
+        # Where there is no prior, heavy tails try many scales.
+        points = np.where(np.isnan(points), start + rng.standard_cauchy(points.shape), points)
+        if np.isfinite(values := problem.inspector().values(points)).any():
+            return points[values.argmax()]
+    return start
+
+
+def _check_values(problem: Problem, values: HostArray, gradients: HostArray) -> None:
     for row in np.flatnonzero(~np.isfinite(values)):
         if problem.host.num_raised:
             _show_error(problem, int(row))

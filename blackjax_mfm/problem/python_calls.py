@@ -1,5 +1,6 @@
 """Call a user's Python function on rows of points: one by one, vectorised, or through a pool."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,10 @@ from jaxtyping import PyTree
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.problem.meter import Meter, OutOfBudget
 from blackjax_mfm.problem.pools import Pool, PoolError
-from blackjax_mfm.problem.space import Space
+from blackjax_mfm.problem.space import Space, is_number_list
 
 _CHUNKS = 32  # of a vectorised batch for a pool, whose size `map` does not tell
+_AUX_HINT = "If the second of its pair holds derived values, pass has_aux=True."
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,12 +22,28 @@ class PythonFunction:
     fn: Any
     vectorized: bool
     pool: Pool | None
+    has_aux: bool = False
 
     def at_rows(self, space: Space, rows: HostArray, meter: Meter) -> HostArray:
+        batches = self._batches(space, rows, meter)
+        return np.concatenate([self._checked(returned, count) for returned, count in batches])
+
+    def derived_at(self, space: Space, rows: HostArray, meter: Meter) -> PyTree:
+        """With a leading axis of rows."""
+        trees = [pair[1] for returned, _ in self._batches(space, rows, meter) for pair in returned]
+        join = np.concatenate if self.vectorized else np.stack
+        derived = jax.tree.map(lambda *leaves: join(leaves), *trees, is_leaf=is_number_list)
+        for path, leaf in jax.tree.leaves_with_path(derived):
+            if leaf.dtype == object or len(leaf) != len(rows):
+                name = f"derived{jax.tree_util.keystr(path)}"
+                raise ValueError(f"{name} must be numbers or text, with one entry a position")
+        return derived
+
+    def _batches(self, space: Space, rows: HostArray, meter: Meter) -> Iterator[tuple[Any, int]]:
+        """What the calls returned, and for how many rows."""
         meter.require(len(rows))
         # Alone, each call can be the last before a deadline.
         is_serial = self.pool is None and not self.vectorized
-        values = []
         for batch in rows[:, None] if is_serial else [rows]:
             meter.charge(len(batch))
             try:
@@ -34,8 +52,7 @@ class PythonFunction:
                 raise
             except Exception as error:
                 raise self._blame(space, batch, error, meter) from error
-            values.append(self._checked(returned, len(batch)))
-        return np.concatenate(values)
+            yield returned, len(batch)
 
     def _call(self, space: Space, rows: HostArray, meter: Meter) -> list[Any]:
         pieces = 1 if self.pool is None else min(_CHUNKS, len(rows))
@@ -47,6 +64,9 @@ class PythonFunction:
         return self.pool.map(self.fn, positions, meter)
 
     def _checked(self, returned: list[Any], count: int) -> HostArray:
+        returned = list(map(_without_aux, returned)) if self.has_aux else returned
+        if any(isinstance(x, tuple) and len(x) == 2 and not self.vectorized for x in returned):
+            raise ValueError(f"the function in from_numpy must return one number. {_AUX_HINT}")
         arrays = list(map(_unmasked, returned))
         for value, array in zip(returned, arrays, strict=True):
             if array.dtype.kind not in "fiu" or array.ndim != self.vectorized:
@@ -82,6 +102,18 @@ class PythonFunction:
             f"the log density raised at {where} {space.shown(rows[0])}: {type(error).__name__}: "
             f"{error}. Return -inf where the density is zero, or pass bounds."
         )
+
+
+def _without_aux(returned: Any) -> Any:
+    """A position of zero density is never a draw, so it needs no derived values."""
+    if isinstance(returned, tuple) and len(returned) == 2:
+        return returned[0]
+    if isinstance(returned, float) and returned == -np.inf:
+        return returned
+    raise ValueError(
+        "with has_aux=True, the function in from_numpy must return a tuple of the value and a "
+        f"pytree of derived values. It returned {type(returned).__name__}."
+    )
 
 
 def _unmasked(value: Any) -> HostArray:

@@ -18,6 +18,7 @@ from blackjax_mfm.sampling.budget import Budget, draws_so_far
 from blackjax_mfm.sampling.checkpoint import Checkpoint, resume_meter
 from blackjax_mfm.sampling.checkpoint_file import held
 from blackjax_mfm.sampling.conclusion import conclude
+from blackjax_mfm.sampling.derived import Derive, at_draws, split_aux
 from blackjax_mfm.sampling.draws import SURVEY_STEPS, Run, draw, stack, whole_ensemble_steps
 from blackjax_mfm.sampling.goal import FEWEST_DRAWS, Goal
 from blackjax_mfm.sampling.identity import stored_space
@@ -29,7 +30,7 @@ _NUM_SAMPLES = 100
 _DRAWS_AN_EFFECTIVE, _LEAST_PATIENCE = 100, 1000  # chains that mix slower may never reach min_ess
 _OWN_OPTIONS = (
     *("num_samples", "num_steps", "progress", "checkpoint"),
-    *("min_ess", "max_evaluations", "max_seconds"),
+    *("min_ess", "max_evaluations", "max_seconds", "has_aux"),
 )
 
 
@@ -46,6 +47,7 @@ def sample(
     max_seconds: float | None = None,
     bounds: tuple[PyTree, PyTree] | None = None,
     periodic: PyTree = None,
+    has_aux: bool = False,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     num_steps: int | None = None,
@@ -59,12 +61,14 @@ def sample(
     as it goes, and the same call resumes it, or extends it if `num_samples` has grown.
     With `min_ess`, it draws until the slowest parameter and mode indicator have that many
     effective draws. It stops within `max_evaluations` and `max_seconds`, warning if that is early.
+    With `has_aux`, the function returns a pair, whose second part becomes `Result.derived`.
     `num_steps` and the other options are those of `adaptation`; docs/api.md lists them.
     """
     check_key(key)
     budget = Budget(max_evaluations, max_seconds, now())
     given = options | {"num_chains": num_chains, "bounds": bounds, "periodic": periodic}
     settings, dim = resolve(given, _OWN_OPTIONS), space_of(position).dim
+    logdensity_fn, derive = split_aux(logdensity_fn, has_aux)
     if min_ess is not None:
         check_positive("min_ess", min_ess)
     if num_samples is None and min_ess is None:
@@ -89,9 +93,12 @@ def sample(
             goal = Goal(job.options.num_chains, most_samples, min_ess)
             store = Checkpoint(file, key, job) if file else None
             with sparing_blas(dim):
-                result = _sample(key, job, goal, budget, store, Progress(progress, goal, meter))
+                bar = Progress(progress, goal, meter)
+                result = _sample(key, job, goal, budget, store, bar, derive is not None)
         except OutOfBudget as cut:
             raise budget.too_small(cut, meter) from None
+    if derive:
+        result = _with_derived(result, derive, job, budget)
     if file:
         result = replace(result, warnings=result.warnings + file.warnings)
     meter.deadline = math.inf  # `Result.parameters` may run programs much later
@@ -101,9 +108,17 @@ def sample(
 
 
 def _sample(
-    key: PRNGKeyArray, job: Job, goal: Goal, budget: Budget, store: Checkpoint | None, bar: Progress
+    key: PRNGKeyArray,
+    job: Job,
+    goal: Goal,
+    budget: Budget,
+    store: Checkpoint | None,
+    bar: Progress,
+    derives: bool,
 ) -> Result:
     run, cut = None, None
+    reserves = derives and budget.max_evaluations is not None
+    job.meter.reserved = reserves * goal.num_chains
     try:
         run = store.load() if store else None
         try:
@@ -119,6 +134,8 @@ def _sample(
             while not goal.is_met(run):
                 if store:
                     store.save_if_due(run)
+                if reserves:
+                    job.meter.reserved = (len(draws_so_far(run)) + 1) * goal.num_chains
                 run = draw(run, job) if run.warmup.is_done else Run(advance(run.warmup, job))
                 bar.show(run)
         except OutOfBudget as error:
@@ -133,6 +150,20 @@ def _sample(
         bar.close()
         if store and run:
             store.save(run)
+
+
+def _with_derived(result: Result, derive: Derive, job: Job, budget: Budget) -> Result:
+    """The draws are kept, whatever goes wrong here."""
+    job.meter.reserved = 0
+    try:
+        result = replace(result, derived=at_draws(derive, job, result.samples))
+    except Exception as error:
+        is_spent = isinstance(error, OutOfBudget)
+        cause = f"{budget.named(error)} ran out" if is_spent else f"{type(error).__name__}: {error}"
+        note = f"Derived values are missing, but the draws are not affected: {cause}"
+        result = replace(result, warnings=[*result.warnings, " ".join(note.split())])
+    counted = result._measurements._replace(logdensity_evaluations=job.meter.evaluations)
+    return replace(result, _measurements=counted)
 
 
 def _with_fewer_chains(job: Job, num_chains: int | None) -> Job:

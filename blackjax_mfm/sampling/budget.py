@@ -58,7 +58,7 @@ class Budget:
 
     def too_small(self, cut: OutOfBudget, meter: Meter) -> ValueError:
         return ValueError(
-            f"{self._named(cut)} is too small: it ran out after {meter.evaluations:,} evaluations, "
+            f"{self.named(cut)} is too small: it ran out after {meter.evaluations:,} evaluations, "
             "before the starting point was checked. Raise it; the search for modes alone takes "
             "some thousands."
         )
@@ -76,11 +76,11 @@ class Budget:
             stage = "during adaptation, so the draws are from chains that may not have settled"
         unchecked = "" if is_checked else " Nothing was checked, and log_evidence is NaN."
         return (
-            f"The budget ran out: {self._named(cut)} stopped the run {stage}.{unchecked} "
+            f"The budget ran out: {self.named(cut)} stopped the run {stage}.{unchecked} "
             "Raise it; with checkpoint, the same call goes on from here."
         )
 
-    def _named(self, cut: OutOfBudget) -> str:
+    def named(self, cut: Exception) -> str:
         name, *causes = cut.args
         return f"{name}={getattr(self, name):,}" + "".join(f" ({cause})" for cause in causes)
 

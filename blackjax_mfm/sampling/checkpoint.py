@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from blackjax_mfm.adaptation import Job
-from blackjax_mfm.problem import Journal, Meter, constrain_all, unconstrain_all
+from blackjax_mfm.problem import Highest, Journal, Meter, constrain_all, unconstrain_all
 from blackjax_mfm.sampling.checkpoint_file import CheckpointFile
 from blackjax_mfm.sampling.draws import Run, Step, stack, whole_ensemble_steps
 from blackjax_mfm.sampling.identity import Witnesses, check_same_call, describe_call
@@ -50,6 +50,10 @@ class Checkpoint:
         content, arrays = self.file.content, self.file.arrays
         if not content:
             return None
+        if "best.position" in arrays:
+            self.job.host.highest = Highest(
+                float(arrays["best.logdensity"]), arrays["best.position"]
+            )
         if "journal.pages" in arrays:
             self.journal = Journal.from_arrays(arrays)
             return None
@@ -132,6 +136,8 @@ class Checkpoint:
         meter, bounds = self.job.meter, self.job.space.bounds
         arrays["starts"] = self.job.starts
         arrays["witnesses"], arrays["witness_values"] = self.witnesses
+        highest = self.job.host.highest
+        arrays |= {"best.position": highest.flat, "best.logdensity": highest.logdensity}
         origins = {"insets": bounds.insets, "units": bounds.units} if bounds else {}
         arrays |= {name: array for name, array in origins.items() if array is not None}
         content = {"call": self.call, "draws": draws, "has_seen_mass": self.has_seen_mass}

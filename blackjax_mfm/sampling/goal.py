@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from blackjax_mfm.base import HostArray
+from blackjax_mfm.exploration import Modes
 from blackjax_mfm.sampling.draws import SURVEY_STEPS, Run
-from blackjax_mfm.sampling.valleys import owners_of
 
 FEWEST_DRAWS = 8  # a chain, for any estimate of how it mixes
 _LIGHTEST_MODE, _MOST_MODES = 0.01, 32  # a rarer indicator's autocorrelation is mostly noise
@@ -42,7 +42,7 @@ class Goal:
             return self.effective_draws
         draws = np.stack([step.coordinates[: self.num_chains] for step in steps], axis=1)
         known = run.warmup.state.modes.astype(float).main()
-        self.labels += list(owners_of(known, draws[:, len(self.labels) :]).T)
+        self.labels += list(_owners(known, draws[:, len(self.labels) :]).T)
         labels = np.transpose(self.labels)
         modes, counts = np.unique(labels, return_counts=True)
         is_notable = np.minimum(counts, labels.size - counts) > _LIGHTEST_MODE * labels.size
@@ -68,6 +68,14 @@ def effective_size(values: HostArray) -> float:
     correlations[0] = 1
     pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
     return halves.size / max(2 * float(np.minimum.accumulate(pairs).clip(min=0).sum()) - 1, 1)
+
+
+def _owners(modes: Modes, coordinates: HostArray) -> HostArray:
+    """The listed mode of each draw. Among too many to list, one that is in none of them has -1."""
+    if not modes.size:
+        return np.full(coordinates.shape[:2], -1)
+    owners, is_within = modes.owners(coordinates.reshape(-1, coordinates.shape[2]))
+    return np.where(is_within | modes.complete, owners, -1).reshape(coordinates.shape[:2])
 
 
 def _normal_scores(values: HostArray) -> HostArray:

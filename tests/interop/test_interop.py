@@ -10,7 +10,7 @@ from scipy.special import gammaln
 from support import assert_evidence, assert_expectation
 
 import blackjax_mfm as bm
-from blackjax_mfm.interop import pointwise
+from blackjax_mfm.sampling import pointwise
 from blackjax_mfm.sampling.export import to_arviz
 
 KEY = jax.random.key(0)
@@ -132,7 +132,7 @@ def test_pymc_notes_are_warnings_and_imputed_data_stay_out_of_the_summary(pymc):
     assert result.warnings == [str(w.message) for w in caught if w.category is bm.MFMWarning]
     marginal = stats.multivariate_normal(cov=np.eye(12) + 2).logpdf(data[:-1])
     assert_evidence(result, marginal - np.log(2))
-    lines = result.summary().splitlines()
+    lines = result.summary().split("\n\n")[1].splitlines()
     assert lines[0].endswith(" 4 parameters")
     assert [line.split()[0] for line in lines[2:6]] == ["x[0]", "x[1]", "y[12]", "y_unobserved[0]"]
     assert result.to_arviz().log_likelihood["y_observed"].shape == (256, 100, 12)
@@ -145,8 +145,8 @@ def test_a_plain_result_has_no_log_likelihood(two_modes_result):
 
 def test_a_large_log_likelihood_is_pickled_only_once_asked_for(monkeypatch):
     monkeypatch.setattr(pointwise, "MAX_UNASKED_VALUES", 5)
-    lazy = pointwise.Pointwise(lambda x: {"y": -x}, np.ones((2, 3)))
-    with pytest.raises(ValueError, match="pickled without.*log_likelihood=True"):
+    lazy = pointwise.Pointwise.of(lambda x: {"y": -x}, np.ones((2, 3)))
+    with pytest.raises(ValueError, match="stored without.*log_likelihood=True"):
         pickle.loads(pickle.dumps(lazy))()
     lazy()
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(lazy))()["y"], -np.ones((2, 3)))

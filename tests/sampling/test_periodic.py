@@ -38,7 +38,8 @@ def test_draws_evidence_and_summary():
     result = shared_result()
     assert_right_draws(result.samples)
     assert_evidence(result, LOG_EVIDENCE)
-    mean, sd = map(float, result.summary().splitlines()[2].split()[1:3])
+    (row,) = (line.split() for line in result.summary().splitlines() if line.startswith("angle "))
+    mean, sd = map(float, row[1:3])
     error = stats.vonmises(KAPPA).std() / np.sqrt(result.diagnostics["ess_bulk"]["angle"])
     assert 0 <= mean <= 2 * np.pi and abs(np.angle(np.exp(1j * mean))) < 4.5 * error
     assert abs(sd - stats.vonmises(KAPPA).std()) < 4.5 * error

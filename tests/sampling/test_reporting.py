@@ -13,6 +13,7 @@ import pytest
 
 import blackjax_mfm as bm
 from blackjax_mfm.__main__ import main
+from blackjax_mfm.sampling import rounded
 
 KEY = jax.random.key(0)
 matplotlib.use("agg")
@@ -24,8 +25,28 @@ def test_diagnostics_and_summary(two_modes_result):
     assert d["ess_bulk"].min() > 15_000 and d["ess_tail"].min() > 10_000
     assert d["flow_ess"] > 0.95 and d["failed_solves"] == 0
     lines = two_modes_result.summary().splitlines()
-    assert len(lines) <= 24 and max(map(len, lines)) <= 88 and lines[-1] == "No warnings."
-    assert float(lines[2].split()[1]) == pytest.approx(float(draws[..., 0].mean()), rel=1e-3)
+    assert len(lines) <= 24 and max(map(len, lines)) <= 88 and lines[0] == "No warnings."
+    assert lines[1].startswith("log evidence") and lines[2] == "2 modes"
+    (row,) = (line.split() for line in lines if line.startswith("x[0]"))
+    assert row[1:3] == [f"{draws[..., 0].mean():.2f}", f"{draws[..., 0].std():.2f}"]
+    assert not re.search("solves|round-trip", two_modes_result.summary())
+    assert lines[3] in two_modes_result._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("value", "sd", "shown"),
+    [
+        (2456836.2341, 0.1, "2456836.234"),
+        (-1e-5, 1, "0.00"),
+        (123456.7, 2000, "123457"),
+        (1.234567e-21, 2e-23, "1.2346e-21"),
+        (1.98847e30, 1e28, "1.9885e+30"),
+        (3.5, 0, "3.5"),
+        (np.nan, np.nan, "nan"),
+    ],
+)
+def test_digits_follow_the_sd(value, sd, shown):
+    assert rounded(value, sd) == shown
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Pictures of a run. Each function returns a Matplotlib figure, and needs the `plot` extra."""
+"""How a run went: its history, its modes, and its flow beside its draws."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -10,17 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from blackjax_mfm.adaptation import AdaptationInfo
-from blackjax_mfm.base import HostArray, Points, Scalar, Vector
+from blackjax_mfm.base import Points, Scalar, Vector
 from blackjax_mfm.checks import check_count, require
 from blackjax_mfm.flows import Field, Flow
-from blackjax_mfm.problem import Space
-from blackjax_mfm.sampling import Result
+from blackjax_mfm.plots.axes import DRAWS_COLOUR, OTHER_COLOUR, choose, in_units, limits
+from blackjax_mfm.sampling import Result, flattened, telling_columns
 
-__all__ = ["history", "modes", "pairs", "transport"]
-
-_DRAWS_COLOUR, _FLOW_COLOUR = "#1f5fa8", "#e8801a"
 _MAX_POINTS, _BIN_EDGES = 3000, 60  # more would only blot a small panel
-_TAIL, _MARGINS = 0.003, 12  # left out at each end of an axis; margins that its range would hold
 _MODES_SHOWN, _REST_COLOUR = 10, "#c8c8c8"  # as many as Matplotlib has colours
 
 
@@ -32,7 +28,7 @@ def history(run: Result | AdaptationInfo) -> Any:
 
     def line(axis: Any, values: Any, **style: Any) -> None:
         done = np.isfinite(values)
-        axis.plot(steps[done], np.asarray(values)[done], **{"color": _DRAWS_COLOUR, **style})
+        axis.plot(steps[done], np.asarray(values)[done], **{"color": DRAWS_COLOUR, **style})
 
     line(heat, info.temperature)
     heat.set(ylabel="temperature", yscale="log")
@@ -42,7 +38,7 @@ def history(run: Result | AdaptationInfo) -> Any:
         loss.text(0.5, 0.5, "the network was not trained", ha="center", transform=loss.transAxes)
         loss.set(yticks=[])
     line(acceptance, info.local_acceptance_rate, label="local")
-    line(acceptance, info.flow_acceptance_rate, label="flow", color=_FLOW_COLOUR)
+    line(acceptance, info.flow_acceptance_rate, label="flow", color=OTHER_COLOUR)
     acceptance.set(xlabel="step", ylabel="acceptance rate", ylim=(0, 1.02))
     acceptance.legend(loc="lower right")
     return figure
@@ -53,13 +49,15 @@ def modes(result: Result, coordinates: Sequence[str | int] | None = None) -> Any
 
     By default these are the two that best tell the modes apart.
     """
-    table, (space, draws) = result.modes, result._flat
-    draws, labels = draws.reshape(-1, space.dim), table.labels.ravel()
+    table, columns = result.modes, result._columns
+    labels = table.labels.ravel()
     if coordinates is None:
-        coordinates = sorted(result._telling_coordinates[:2].tolist())
-    chosen, names = _choose(space, coordinates)
+        coordinates = sorted(telling_columns(columns, labels)[:2].tolist())
+    chosen = choose(columns.names, coordinates)
     if len(chosen) > 2:
         raise ValueError(f"modes draws one or two coordinates, got {list(coordinates)}")
+    names = [columns.names[i] for i in chosen]
+    names, (draws,) = in_units(names, np.concatenate(columns.values[..., chosen]))
     count = min(len(table.weights) - table.has_rest, _MODES_SHOWN)
     colours = np.array([f"C{k}" for k in range(count)] + [_REST_COLOUR])
 
@@ -70,8 +68,8 @@ def modes(result: Result, coordinates: Sequence[str | int] | None = None) -> Any
     ticks = [*map(str, range(count)), "rest"][: len(table.weights)]
     bars.set(xticks=range(len(ticks)), xticklabels=ticks, xlabel="mode", ylabel="weight")
     rows = np.random.default_rng(0).permutation(len(draws))[:_MAX_POINTS]
-    up = draws[rows, chosen[1]] if len(chosen) > 1 else np.ravel(result.sample_stats["lp"])[rows]
-    cloud.scatter(draws[rows, chosen[0]], up, s=5, c=colours[labels[rows].clip(max=count)], lw=0)
+    up = draws[rows, 1] if len(chosen) > 1 else np.ravel(result.sample_stats["lp"])[rows]
+    cloud.scatter(draws[rows, 0], up, s=5, c=colours[labels[rows].clip(max=count)], lw=0)
     cloud.set(xlabel=names[0], ylabel=[*names, "log density"][1])
     return figure
 
@@ -82,31 +80,29 @@ def pairs(key: PRNGKeyArray, result: Result, coordinates: Sequence[str | int] | 
     Both are in the flow's variables, which for NumPyro and PyMC are the unconstrained ones.
     """
     flow = result.parameters["flow"]
-    chosen, names = _choose(
-        flow.space, range(min(flow.dim, 4)) if coordinates is None else coordinates
-    )
-    positions = jax.tree.map(np.asarray, result._positions)
-    draws = flow.space.flatten(positions, jax.tree.leaves(positions)[0].shape[:2])
-    draws = draws.reshape(-1, flow.dim)[:, chosen]
-    raw = np.asarray(flow.space.flatten(flow.sample(key, _MAX_POINTS), (_MAX_POINTS,)))[:, chosen]
+    names = flow.space.coordinate_names
+    chosen = choose(names, range(min(flow.dim, 4)) if coordinates is None else coordinates)
+    draws = np.concatenate(flattened(result._positions, 2))[:, chosen]
+    raw = flattened(flow.sample(key, _MAX_POINTS), 1)[:, chosen]
+    names, (draws, raw) = in_units([names[i] for i in chosen], draws, raw)
     some = draws[np.random.default_rng(0).permutation(len(draws))[:_MAX_POINTS]]
-    limits, size = _limits(draws), len(chosen)
+    ranges, size = limits(draws), len(chosen)
 
     figure, axes = _subplots(size, size, figsize=(2 * size + 2,) * 2, squeeze=False, sharex="col")
     for (row, column), axis in np.ndenumerate(axes):
         if column > row:
             axis.set_visible(False)
         elif column == row:
-            edges = np.linspace(limits[row, 0], limits[row, 1], _BIN_EDGES)
+            edges = np.linspace(ranges[row, 0], ranges[row, 1], _BIN_EDGES)
             bins = {"bins": edges, "density": True}
-            axis.hist(draws[:, row], color=_DRAWS_COLOUR, alpha=0.5, label="draws", **bins)
-            axis.hist(raw[:, row], color=_FLOW_COLOUR, histtype="step", label="raw flow", **bins)
+            axis.hist(draws[:, row], color=DRAWS_COLOUR, alpha=0.5, label="draws", **bins)
+            axis.hist(raw[:, row], color=OTHER_COLOUR, histtype="step", label="raw flow", **bins)
             axis.set(yticks=[])
         else:
-            for points, colour in ((raw, _FLOW_COLOUR), (some, _DRAWS_COLOUR)):
+            for points, colour in ((raw, OTHER_COLOUR), (some, DRAWS_COLOUR)):
                 axis.scatter(points[:, column], points[:, row], s=3, c=colour, alpha=0.4, lw=0)
-            axis.set(ylim=limits[row], ylabel=names[row] if column == 0 else None)
-        axis.set(xlim=limits[column], xlabel=names[column] if row == size - 1 else None)
+            axis.set(ylim=ranges[row], ylabel=names[row] if column == 0 else None)
+        axis.set(xlim=ranges[column], xlabel=names[column] if row == size - 1 else None)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="upper right")
     return figure
 
@@ -118,17 +114,19 @@ def transport(
     check_count("num_panels", num_panels, minimum=2)
     if flow.dim < 2 or len(coordinates) != 2:
         raise ValueError("transport draws two coordinates, and needs a flow that has two")
-    chosen, names = _choose(flow.space, coordinates)
+    chosen = choose(flow.space.coordinate_names, coordinates)
     references = jax.random.normal(key, (_MAX_POINTS, flow.dim), flow.space.dtype)
     times = np.linspace(0, 1, num_panels, dtype=flow.space.dtype)
     clouds = np.stack([_stopped_at(flow, np.asarray(t), references)[:, chosen] for t in times])
     across, up = np.asarray(references)[:, chosen].T
-    limits = _limits(clouds.reshape(-1, 2))
+    names = [flow.space.coordinate_names[i] for i in chosen]
+    names, (points, clouds) = in_units(names, np.concatenate(clouds), clouds)
+    ranges = limits(points)
 
     figure, axes = _subplots(1, num_panels, figsize=(2.8 * num_panels, 3.1), sharey=True)
     for axis, time, cloud in zip(axes, times, clouds, strict=True):
         axis.scatter(*cloud.T, s=4, c=np.arctan2(up, across), cmap="hsv", alpha=0.7, lw=0)
-        axis.set(title=f"t = {time:.2g}", xlabel=names[0], xlim=limits[0], ylim=limits[1])
+        axis.set(title=f"t = {time:.2g}", xlabel=names[0], xlim=ranges[0], ylim=ranges[1])
     axes[0].set(ylabel=names[1])
     return figure
 
@@ -152,21 +150,3 @@ def _stopped_at(flow: Flow, time: Any, references: Points) -> Float[Array, "poin
 def _subplots(*shape: int, **options: Any) -> tuple[Any, Any]:
     pyplot = require("matplotlib.pyplot", extra="plot")
     return pyplot.subplots(*shape, layout="constrained", **options)
-
-
-def _choose(space: Space, coordinates: Sequence[str | int]) -> tuple[list[int], list[str]]:
-    names = space.coordinate_names
-    unknown = [c for c in coordinates if c not in names and c not in range(len(names))]
-    if unknown or not len(coordinates):
-        raise ValueError(
-            f"coordinates must be names such as {names[0]!r} or indices below {len(names)}, "
-            f"got {list(coordinates)}"
-        )
-    chosen = [names.index(c) if isinstance(c, str) else int(c) for c in coordinates]
-    return chosen, [names[i] for i in chosen]
-
-
-def _limits(points: HostArray) -> HostArray:
-    """Per column, a range that a few far points do not stretch."""
-    low, high = np.nanquantile(points, [_TAIL, 1 - _TAIL], axis=0)
-    return np.stack([low - (high - low) / _MARGINS, high + (high - low) / _MARGINS], axis=1)

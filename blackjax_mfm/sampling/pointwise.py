@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,13 +13,18 @@ from jaxtyping import PyTree
 
 from blackjax_mfm.base import HostArray
 
-MAX_UNASKED_VALUES = 2**23  # what pickling may add to a result unasked: 64 MiB in float64
+MAX_UNASKED_VALUES = 2**23  # what saving may add to a result unasked: 64 MiB in float64
 
 
+@dataclass(eq=False)
 class Pointwise:
-    """Maps `function` over `draws`. It is traced now, so later changes of data do not reach it."""
+    compute: Callable[[], dict[str, HostArray]] | None
+    values: dict[str, HostArray] | None
+    size: int
 
-    def __init__(self, function: Callable[..., PyTree], *draws: PyTree) -> None:
+    @classmethod
+    def of(cls, function: Callable[..., PyTree], *draws: PyTree) -> "Pointwise":
+        """Maps `function` over `draws`. It is traced now, so later changes of data do not count."""
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), draws)
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
         constants = [c if isinstance(c, jax.Array) else jnp.array(c) for c in traced.consts]
@@ -36,21 +42,23 @@ class Pointwise:
                         whole[i] = part
             return jax.tree.unflatten(jax.tree.structure(shapes), out)
 
-        self.compute: Callable[[], dict[str, HostArray]] | None = compute
-        self.values: dict[str, HostArray] | None = None
-        self.size = math.prod(leaves[0].shape[:2]) * sum(s.size for s in jax.tree.leaves(shapes))
+        size = math.prod(leaves[0].shape[:2]) * sum(s.size for s in jax.tree.leaves(shapes))
+        return cls(compute, None, size)
 
     def __call__(self) -> dict[str, HostArray]:
         if (compute := self.compute) is not None:
             self.values, self.compute = compute(), None
         if self.values is None:
             raise ValueError(
-                f"this result was pickled without its log likelihood ({self.size:,} values). "
-                "Sample with log_likelihood=True, or export it once before pickling."
+                f"this result was stored without its log likelihood ({self.size:,} values). "
+                "Sample with log_likelihood=True, or export it once before storing it."
             )
         return self.values
 
+    def stored(self) -> dict[str, Any]:
+        """A traced program cannot be stored, so a copy holds the values or does without."""
+        is_affordable = self.compute is not None and self.size <= MAX_UNASKED_VALUES
+        return {"values": self() if is_affordable else self.values, "size": self.size}
+
     def __getstate__(self) -> dict[str, Any]:
-        """A traced program does not pickle, so a copy holds the values or does without."""
-        values = self() if self.size <= MAX_UNASKED_VALUES else self.values
-        return {"compute": None, "values": values, "size": self.size}
+        return {"compute": None, **self.stored()}
