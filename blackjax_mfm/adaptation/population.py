@@ -34,6 +34,9 @@ _DRAWS_A_POINT = 8  # at most, for a fit
 _STAGE, _FIRST_ROUND, _ROUND, _PILOT = (0.5, 64), (0.3, 32), (0.3, 128), (0.2, 512)
 _FEWEST_MOVES = 4  # in each of these, and in a draw unless evaluations are dear
 _DRAW_MEMORY = 0.55  # three draws in ten are then effective
+# Points linger in a tail that the law lacks, and are too few for the pilot to see. So a draw has
+# this many moves at least if the log weights' variance is 1 or more, and fewer in proportion.
+_TAIL_MOVES = 48
 _LEAST_LOCAL_RATE = 0.125  # where evaluations are dear; it frees a chain from a thin tail
 
 
@@ -72,7 +75,11 @@ def plan(run: Warmup, job: Job) -> Warmup:
     # A draw ends with a flow move in any case, which does about as much as a jump.
     wanted = _DRAW_MEMORY / max(1 - state.portfolio.gains[Move.JUMP].min(), _DRAW_MEMORY)
     needed = cost * abs(np.log(wanted) / np.log(np.clip(memory, 1e-9, 1 - 1e-9)))
-    least = 0 if job.meter.is_thrifty else _FEWEST_MOVES / 2
+    misfit = np.nan_to_num(
+        np.var(points.logdensities - guide.law.log_prob(points.positions)), nan=1
+    )
+    least = np.clip(_TAIL_MOVES * misfit, _FEWEST_MOVES / 2, _TAIL_MOVES)
+    least = 0 if job.meter.is_thrifty else least
     rates = counts / cost * np.clip(needed, least, costs.longest_draw(job))
     local = _LEAST_LOCAL_RATE if job.meter.is_thrifty else 1
     rates[Move.DIFFERENCE] = max(rates[Move.DIFFERENCE], local)

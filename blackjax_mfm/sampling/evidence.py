@@ -108,8 +108,9 @@ def with_annealed_check(
         annealing = Annealing(rng, flow.finer(), evaluate, survey.coordinates)
         up, ends = annealing.up(*annealing.ladder(length))
         ess, shift = effective_fraction(up), largest_shift(ends, up, survey.coordinates)
-        found = {"annealed_ess": ess, "annealed_shift": shift, "weighted_draws": ess * len(up)}
-        evidence = evidence._replace(**found)
+        evidence = evidence._replace(
+            annealed_ess=ess, annealed_shift=shift, weighted_draws=ess * len(up)
+        )
     return evidence
 
 
