@@ -57,6 +57,7 @@ def test_effort_scales_the_search_and_must_be_positive(two_modes, two_modes_resu
         bm.sample(KEY, two_modes.logdensity_fn, np.zeros(2), effort=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (-9, 12)], ids=["from a Gaussian", "from a box"])
 @own_settings()
 def test_the_populations_weights_give_the_evidence(bounds):
@@ -64,7 +65,7 @@ def test_the_populations_weights_give_the_evidence(bounds):
         return jax.scipy.stats.norm.logpdf(jax.numpy.linalg.norm(x), 3, 0.1)
 
     job, estimates = problem_of(ring, np.ones(2), bounds=bounds, effort=0.125), []
-    for key in jax.random.split(KEY, 6):
+    for key in jax.random.split(KEY, 32):  # enough for their spread to be a standard error
         run = begin(key, job)
         while run.state.temperature < 1:
             run = advance(run, job)
