@@ -1,11 +1,13 @@
 """A corner plot for a paper."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
+from scipy.ndimage import gaussian_filter
 
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.checks import require
@@ -14,7 +16,8 @@ from blackjax_mfm.sampling import Columns, Result, near, rounded
 
 _MOST_PARAMETERS = 12  # past this, panels are too small for a page
 _LEVELS, _QUANTILES = (0.68, 0.95), (0.16, 0.5, 0.84)
-_BINS, _SMOOTHING = 60, 0.8  # the latter in bins, and of the contours alone
+_BINS, _PANEL, _MARGINS = 60, 2.1, 1.3  # the last two in inches
+_BANDWIDTHS = 0.7, 1, 1.4, 2, 2.8  # in bins: from a thin ridge's to a flat panel's
 _ARCS, _EMPTY = 24, 0.02  # of a circle; and an arc's draws, as a share of the fullest one's
 
 
@@ -44,17 +47,17 @@ def corner(
     )
     figure = library.corner(
         draws.T,
+        fig=_contours(library, draws, ranges),
         bins=_BINS,
-        smooth=_SMOOTHING,
         range=ranges.tolist(),
         labels=[unit.label for unit in units],
-        levels=_LEVELS,
         quantiles=_QUANTILES[::2],
         # The library cannot mark a lone panel.
         truths=[None if np.isnan(x) else x for x in marks] if len(marks) > 1 else None,
         color=DRAWS_COLOUR,
         truth_color=OTHER_COLOUR,
-        fill_contours=True,
+        plot_contours=False,
+        plot_density=False,
         plot_datapoints=False,
         max_n_ticks=4,
         label_kwargs={"fontsize": 13},
@@ -66,6 +69,7 @@ def corner(
         figure.axes[0].axvline(marks[0], color=OTHER_COLOUR)
     if len(units) > 1:
         notes = ["contours: 68% and 95%", "titles: median and 68% interval", *note]
+        notes += ["titles pool several modes"] * bool(np.ptp(result._owners.get().of_draws))
         notes += ["this run has warnings"] * bool(result.warnings)
         figure.text(0.97, 0.95, "\n".join(notes), ha="right", va="top", fontsize=6 + len(units))
     # Room for a title of two lines.
@@ -139,6 +143,35 @@ def _ranges(draws: HostArray, marks: HostArray) -> HostArray:
     margins = (ranges[:, 1] - ranges[:, 0]) / _BINS
     lows, highs = np.fmin(ranges[:, 0], marks - margins), np.fmax(ranges[:, 1], marks + margins)
     return np.column_stack([lows, highs])
+
+
+def _contours(library: Any, draws: HostArray, ranges: HostArray) -> Any:
+    """A figure with the panels of pairs, which the library would all smooth alike."""
+    size, pyplot = len(draws), require("matplotlib.pyplot", extra="plot")
+    figure, axes = pyplot.subplots(size, size, figsize=[_PANEL * size + _MARGINS] * 2)
+    for row, column in zip(*np.tril_indices(size, -1), strict=True):
+        pair = [column, row]
+        library.hist2d(
+            *draws[pair],
+            ax=axes[row, column],
+            bins=_BINS,
+            range=ranges[pair].tolist(),
+            smooth=_bandwidths(draws[pair], ranges[pair]),
+            levels=_LEVELS,
+            color=DRAWS_COLOUR,
+            fill_contours=True,
+            plot_datapoints=False,
+            quiet=True,
+        )
+    return figure
+
+
+def _bandwidths(pair: HostArray, ranges: HostArray) -> tuple[float, ...]:
+    """By cross-validation between halves of the chains, so that noise goes and ridges stay thin."""
+    halves = np.array_split(pair, 2, axis=1)
+    first, second = (np.histogram2d(half[0], half[1], _BINS, ranges)[0] for half in halves)
+    tried = product(_BANDWIDTHS, repeat=2)
+    return min(tried, key=lambda widths: np.square(gaussian_filter(first, widths) - second).sum())
 
 
 def _title(label: str, values: HostArray) -> str:

@@ -8,6 +8,7 @@ from circle_problem import shared_result
 
 import blackjax_mfm as bm
 from blackjax_mfm.plots.axes import OTHER_COLOUR, Units
+from blackjax_mfm.plots.corner_plot import _bandwidths
 
 matplotlib.use("agg")
 
@@ -67,3 +68,10 @@ def test_parameters_are_chosen_by_name_or_else_are_the_first_twelve():
 def test_offsets_and_exponents_go_in_the_label(low, high, label):
     units = Units.of("t", low, high)
     assert units.label == label and np.abs(units([low, high])).max() < 100
+
+
+def test_contours_are_smoothed_along_a_flat_direction_and_not_across_a_ridge():
+    rng = np.random.default_rng(0)
+    pair = np.stack([rng.uniform(-1, 1, 20_000), rng.normal(0, 0.02, 20_000)])
+    along, across = _bandwidths(pair, np.array([[-1, 1], [-1, 1]]))
+    assert across < 1 and along >= 2
