@@ -34,7 +34,7 @@ def largest_population(logdensity_fn, position, **options):
 
 def test_the_population_grows_only_where_it_is_needed_and_as_effort_allows(x64):
     assert largest_population(lambda x: -x @ x / 2, np.zeros(3)) == 256
-    problem = hard.sheet(3, 100_000)
+    problem = hard.sheet(5, 1_000_000)  # slow to mix at several temperatures, not just the last
     arguments = problem.logdensity_fn, problem.position
     assert largest_population(*arguments, bounds=problem.bounds) > 512
     assert largest_population(*arguments, bounds=problem.bounds, effort=0.125) == 512
