@@ -19,7 +19,7 @@ class Row(NamedTuple):
     periodic: bool = False  # whether the sampler is told which parameters are angles
     from_numpy: bool = False  # whether the sampler sees only values
     min_ess: float | None = None
-    max_evaluations: int | None = None
+    budgets: tuple[int, ...] = ()  # `max_evaluations`, by seed
     log_evidence_limit: float = LOG_EVIDENCE_LIMIT
 
 
@@ -44,7 +44,8 @@ def instance(row: Row, seed: int) -> tuple[Any, dict[str, Any]]:
     chosen = {"seed": seed} if "seed" in inspect.signature(make).parameters else {}
     problem = make(*row.problem[1:], **chosen)
     periodic = problem.periodic if row.periodic else None
-    limits = {"min_ess": row.min_ess, "max_evaluations": row.max_evaluations}
+    budget = row.budgets[seed] if row.budgets else None
+    limits = {"min_ess": row.min_ess, "max_evaluations": budget}
     return problem, {"bounds": problem.bounds, "periodic": periodic} | limits
 
 

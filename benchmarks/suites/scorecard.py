@@ -24,10 +24,10 @@ POSTERIORS = {
     "parallax-numpy": Row(("parallax",), from_numpy=True, min_ess=10_000),
     "sky-numpy": Row(("sky",), periodic=True, from_numpy=True, min_ess=10_000),
     "ode": Row(("lotka_volterra",)),
-    # A quarter above the evaluations that version 0.2.0 took.
-    "ode-budget": Row(("lotka_volterra",), min_ess=10_000, max_evaluations=99_300),
-    "logistic-budget": Row(("logistic",), min_ess=10_000, max_evaluations=70_600),
-    "planets-0-budget": Row(("planets", 0), min_ess=10_000, max_evaluations=46_500),
+    # A quarter above the evaluations that version 0.2.0 took with the same seed.
+    "ode-budget": Row(("lotka_volterra",), min_ess=10_000, budgets=(97_700, 113_500, 97_700)),
+    "logistic-budget": Row(("logistic",), min_ess=10_000, budgets=(70_600, 63_900, 65_900)),
+    "planets-0-budget": Row(("planets", 0), min_ess=10_000, budgets=(46_500, 46_400, 45_800)),
 }
 HIDDEN_MODES = {
     "eggbox": Row(("eggbox",)),

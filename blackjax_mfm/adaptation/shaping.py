@@ -23,6 +23,7 @@ from blackjax_mfm.fitting import (
     Scales,
     clock,
     local_scales,
+    match_mixture,
     quick_mixture,
     refit_law,
     refit_preconditioner,
@@ -106,6 +107,10 @@ def refitted(state: State, job: Job) -> State:
         tuning = _preconditioned(tuning, latest)
     guess = _guess(numpy_rng(state.seed, 1), state, draws) if is_first else None
     model, fit = reshaped(state.model, draws, job.options, tuning.preconditioner, guess)
+    if job.meter.is_thrifty:  # its draws are few, and the values at them are paid for
+        matched = match_mixture(fit.law.mixture, fit.law.white(draws), model.capacity)
+        fit = fit._replace(law=fit.law._replace(mixture=matched))
+        model = with_law(model, fit.law, fit.scales, job.options)
 
     noise = _STEADY_GAIN * max(1, dim / 10) + _GAIN_NOISE * min(fit.misfit / _POOR_FIT, 1)
     is_done = fit.misfit < CLOSE_FIT or (not is_first and fit.gain < noise)

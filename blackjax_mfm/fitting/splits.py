@@ -21,7 +21,9 @@ _FARTHEST = 1e4  # sds: beyond, rounding could leave a covariance indefinite
 _LARGEST_GAIN = 5  # nats at one draw
 
 
-def split_components(mixture: Mixture, draws: Draws, capacity: int) -> Mixture:
+def split_components(
+    mixture: Mixture, draws: Draws, capacity: int, least_gain: float = 0
+) -> Mixture:
     """With at most `capacity` components: those that gain most are split first."""
     groups, dim = members(mixture.assign(draws.positions)[1]), draws.positions.shape[1]
     factors, whiteners, trials = mixture.factors(), mixture.factors(-1), []
@@ -31,7 +33,7 @@ def split_components(mixture: Mixture, draws: Draws, capacity: int) -> Mixture:
             gain, halves = _best_halves(own, weights)
             log_weights = halves.log_weights + mixture.log_weights[k]
             halves = replace(halves.mapped(factors[k], mixture.means[k]), log_weights=log_weights)
-            trials += [(gain, k, halves)] * bool(gain > 0)
+            trials += [(gain, k, halves)] * bool(gain > least_gain)
     chosen = sorted(trials, key=lambda trial: -trial[0])[: capacity - mixture.size]
     is_whole = ~np.isin(np.arange(mixture.size), [k for _, k, _ in chosen])
     whole = Mixture.of(mixture.weights, mixture.means, mixture.covariances)
