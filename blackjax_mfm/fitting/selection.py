@@ -21,6 +21,7 @@ from blackjax_mfm.flows import Mixture, NonCentring, Whitening
 _LAYER_GAIN = 0.1  # nats a draw, by which a layer's Gaussian must win for more fits behind it
 _SETTLED_MISFIT = 0.2  # marginals that have won before, and still fit this well, have no rivals
 _MARGIN_A_MISFIT, _LARGEST_MARGIN = 0.1, 0.5  # nats a draw
+_LAG = 0.5  # nats a draw: the most that the right law may lose on draws that lack its neck
 _UNCOVERED_GAIN = 2  # nats at a draw, beyond which the law before hardly covered it
 
 
@@ -54,19 +55,29 @@ def refit_law(
     start, held = old if guess is None else _with_guess(old, guess), draws.split()[1]
     best: _Candidate | None = None
     for rival in _candidates(start, old, draws, whitening, capacity, frame):
-        # A match to the density holds even where the draws lag. That of marginals need not.
-        is_exact = rival[1] < CLOSE_FIT and not rival[0].mixture.is_marginals
-        # The law in use need only be as much better as its own fit is poor.
-        cap = rival[1] if rival[0] is old else np.inf
-        if best is None or is_exact or _gain(rival[0], best[0], held) > _margin(min(best[1], cap)):
+        if best is None or _wins(rival, best, old, held):
             best = rival
         law, misfit = best
         is_settled = old.mixture.is_marginals and law.mixture.is_marginals
-        if misfit < (_SETTLED_MISFIT if is_settled else CLOSE_FIT):
+        # Draws that stop short of a neck look Gaussian, so its marginals always get their turn.
+        awaits_marginals = rival[0].layer and not rival[0].mixture.is_marginals
+        if misfit < (_SETTLED_MISFIT if is_settled else CLOSE_FIT) and not awaits_marginals:
             break
     scales = local_scales(law.white(draws), rotate=law.mixture.axes is not None)
     scales = scales if capacity else scales._replace(axes=None)
     return Fit(law, scales, _gain(law, old, held), misfit)
+
+
+def _wins(rival: _Candidate, best: _Candidate, old: Law, held: Draws) -> bool:
+    """By held-out likelihood; or by matching the density, which holds even where the draws lag."""
+    (law, misfit), gain = rival, _gain(rival[0], best[0], held)
+    if not law.mixture.is_marginals and misfit < CLOSE_FIT:
+        return True
+    # Marginals may match at the draws and still put mass where there is none, so lag has a limit.
+    if law.layer and law.mixture.is_marginals and misfit < min(best[1], _SETTLED_MISFIT):
+        return gain > -_LAG
+    # The law in use need only be as much better as its own fit is poor.
+    return gain > _margin(min(best[1], misfit if law is old else np.inf))
 
 
 def _margin(misfit: float) -> float:

@@ -1,0 +1,33 @@
+"""The choice among laws."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from blackjax_mfm.fitting import Draws, Law, refit_law
+from blackjax_mfm.flows import NonCentring, Whitening
+
+DIM = 9
+
+
+def short_of_the_neck(rng, least_sd):
+    """Effects round zero with a half-normal sd, whose log is first. No draw has a small sd."""
+    sds = stats.truncnorm(least_sd, np.inf).rvs(8192, random_state=rng)
+    noise = rng.normal(size=(8192, DIM - 1))
+    squares = np.square(noise).sum(axis=1)
+    values = -(sds**2) / 2 - (DIM - 2) * np.log(sds) - squares / 2
+    scores = np.column_stack([squares - sds**2 - (DIM - 2), -noise / sds[:, None]])
+    positions = np.column_stack([np.log(sds), sds[:, None] * noise])
+    return Draws(positions, np.arange(8192) % 256, scores, values)
+
+
+@pytest.mark.parametrize("least_sd", [0.1, 0.2])
+def test_a_law_has_the_neck_that_lagging_draws_lack(least_sd):
+    rng = np.random.default_rng(0)
+    whitening = Whitening.from_moments(np.zeros(DIM), np.eye(DIM), float)
+    blank = Law.of(replace(whitening, noncentring=NonCentring.identity(DIM, float)))
+    law = refit_law(blank, short_of_the_neck(rng, least_sd), "auto", 8).law
+    fresh = short_of_the_neck(rng, 0.01)
+    assert fresh.misfit(law.log_prob(fresh.positions)) < 0.5
