@@ -17,6 +17,7 @@ from blackjax_mfm.kernels import FlowInfo
 _PILOT_DRAWS, _MOST_PILOTS = 20, 3  # these also let the chains settle
 _EFFECTIVE_SHARE = 0.12, 0.2  # of the draws: the least that will do, and the aim if it is less
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 4  # from one pilot to the next
+_LAST_RESORT = 3  # times the longest draw, to reach the least share: it spends this before it warns
 _TUNING_STEPS = 12
 _MOVES_BESIDE_A_NETWORK = 4  # in evaluations; they free a chain from a tail that it lacks
 
@@ -70,6 +71,7 @@ def _growth(state: State, job: Job, draws: HostArray) -> float:
     share = max(effective_draws(draws) - count, 1) / (count * length)
     room = costs.longest_draw(job) / costs.draw_price(state, job)
     growth = min(_EFFECTIVE_SHARE[1] / share, _MOST_GROWTH, room)
+    growth = max(growth, min(_EFFECTIVE_SHARE[0] / share, _LAST_RESORT * room, _MOST_GROWTH))
     return growth if share < _EFFECTIVE_SHARE[0] and growth > _LEAST_GROWTH else 1
 
 
