@@ -113,7 +113,9 @@ def refitted(state: State, job: Job) -> State:
         model = with_law(model, fit.law, fit.scales, job.options)
 
     noise = _STEADY_GAIN * max(1, dim / 10) + _GAIN_NOISE * min(fit.misfit / _POOR_FIT, 1)
-    is_done = fit.misfit < CLOSE_FIT or (not is_first and fit.gain < noise)
+    # The marginals of a neck guess at its depth, until draws have followed them there.
+    is_close = fit.misfit < CLOSE_FIT and not (fit.law.layer and fit.law.mixture.is_marginals)
+    is_done = is_close or (not is_first and fit.gain < noise)
     is_done |= state.num_fits + 1 >= _MOST_FITS
     tuning, path, scales = jax.tree.map(state.space.cast, (tuning, model.path, fit.scales))
     model = replace(model, path=path).with_mixture(fit.law.mixture)

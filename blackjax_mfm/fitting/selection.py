@@ -21,6 +21,7 @@ from blackjax_mfm.flows import Mixture, NonCentring, Whitening
 _LAYER_GAIN = 0.1  # nats a draw, by which a layer's Gaussian must win for more fits behind it
 _SETTLED_MISFIT = 0.2  # marginals that have won before, and still fit this well, have no rivals
 _MARGIN_A_MISFIT, _LARGEST_MARGIN = 0.1, 0.5  # nats a draw
+_CLOSE_FIT_IN_A_NECK = CLOSE_FIT / 10  # draws that stop short of one look nearly Gaussian
 _LAG = 0.5  # nats a draw: the most that the right law may lose on draws that lack its neck
 _UNCOVERED_GAIN = 2  # nats at a draw, beyond which the law before hardly covered it
 
@@ -59,9 +60,8 @@ def refit_law(
             best = rival
         law, misfit = best
         is_settled = old.mixture.is_marginals and law.mixture.is_marginals
-        # Draws that stop short of a neck look Gaussian, so its marginals always get their turn.
-        awaits_marginals = rival[0].layer and not rival[0].mixture.is_marginals
-        if misfit < (_SETTLED_MISFIT if is_settled else CLOSE_FIT) and not awaits_marginals:
+        close = _CLOSE_FIT_IN_A_NECK if law.layer else CLOSE_FIT
+        if misfit < (_SETTLED_MISFIT if is_settled else close):
             break
     scales = local_scales(law.white(draws), rotate=law.mixture.axes is not None)
     scales = scales if capacity else scales._replace(axes=None)
