@@ -70,9 +70,11 @@ def _growth(state: State, job: Job, draws: HostArray) -> float:
     # Chains that never move still count as one draw each.
     share = max(effective_draws(draws) - count, 1) / (count * length)
     room = costs.longest_draw(job) / costs.draw_price(state, job)
-    growth = min(_EFFECTIVE_SHARE[1] / share, _MOST_GROWTH, room)
-    growth = max(growth, min(_EFFECTIVE_SHARE[0] / share, _LAST_RESORT * room, _MOST_GROWTH))
-    return growth if share < _EFFECTIVE_SHARE[0] and growth > _LEAST_GROWTH else 1
+    least, aim = _EFFECTIVE_SHARE
+    towards_aim = min(aim / share, room)
+    towards_least = min(least / share, _LAST_RESORT * room)
+    growth = min(max(towards_aim, towards_least), _MOST_GROWTH)
+    return growth if share < least and growth > _LEAST_GROWTH else 1
 
 
 def frozen_step(state: State, turn: Turn) -> tuple[State, FlowInfo, HostArray]:

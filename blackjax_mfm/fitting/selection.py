@@ -70,9 +70,10 @@ def refit_law(
 
 def _wins(rival: _Candidate, best: _Candidate, old: Law, held: Draws) -> bool:
     """By held-out likelihood; or by matching the density, which holds even where the draws lag."""
-    (law, misfit), gain = rival, _gain(rival[0], best[0], held)
+    law, misfit = rival
     if not law.mixture.is_marginals and misfit < CLOSE_FIT:
         return True
+    gain = _gain(law, best[0], held)
     # Marginals may match at the draws and still put mass where there is none, so lag has a limit.
     if law.layer and law.mixture.is_marginals and misfit < min(best[1], _SETTLED_MISFIT):
         return gain > -_LAG
