@@ -20,6 +20,7 @@ from blackjax_mfm.base import HostArray, choose_rows, numpy_rng
 from blackjax_mfm.diagnostics import bridge_estimate, effective_fraction
 from blackjax_mfm.exploration import reseed
 from blackjax_mfm.flows import Whitening
+from blackjax_mfm.kernels import Preconditioner
 
 # The Gaussians at the modes leave a population little to find if their ESS is above the first,
 # times the second for each dimension, down to the third.
@@ -85,6 +86,7 @@ def plan(run: Warmup, job: Job) -> Warmup:
     rates[Move.DIFFERENCE] = max(rates[Move.DIFFERENCE], local)
 
     portfolio = state.portfolio._replace(rates=rates, points=state.space.cast(guide.points))
+    portfolio = portfolio._replace(preconditioners=portfolio.preconditioners[:0])
     state = _with_snapshots(state, snapshots, job)
     return run._replace(state=replace(state, population=None, portfolio=portfolio))
 
@@ -139,10 +141,7 @@ def _heated(rng: np.random.Generator, state: State, turn: Turn) -> State:
     if temperature == 1:
         points = points._replace(base_logdensities=np.zeros(size))
     if job.has_cheap_gradients and not learnt.is_easy:
-        some = points.positions[:: size // job.ensemble_size]
-        chains = MALAState(some, *evaluate_tempered(state, turn, some))
-        state = shaping.precondition(replace(state, chains=chains), turn)
-        state = replace(state, tuning=jax.device_get(state.tuning))
+        state = _preconditioned(state, guides, turn)
 
     state, snapshots, _, _, cost = _mixed(rng, points, guides, state, job, _STAGE)
     assert state.portfolio is not None
@@ -151,6 +150,24 @@ def _heated(rng: np.random.Generator, state: State, turn: Turn) -> State:
     if temperature < 1:
         return state
     return with_modes_seeded(rng, state, job, _rough_evidence(rng, snapshots[-1], guides, job))
+
+
+def _preconditioned(state: State, guides: list[Guide], turn: Turn) -> State:
+    """Gives each guide its own tuning. One fitted to a point itself would hold it in any neck."""
+    assert state.portfolio is not None
+    former, fitted = state.portfolio.preconditioners, []
+    for index, guide in enumerate(guides):
+        tuning = state.tuning
+        if len(former):
+            tuning = tuning._replace(preconditioner=Preconditioner(*former[index]))
+        rows = np.linspace(0, len(guide.points) - 1, turn.job.ensemble_size).astype(int)
+        some = state.space.cast(guide.points[rows])
+        chains = MALAState(some, *evaluate_tempered(state, turn, some))
+        tuning = shaping.precondition(replace(state, chains=chains, tuning=tuning), turn).tuning
+        guide.tuning = tuning = jax.device_get(tuning)
+        fitted.append(tuning.preconditioner)
+    portfolio = state.portfolio._replace(preconditioners=np.array(fitted))
+    return replace(state, tuning=tuning, portfolio=portfolio)
 
 
 def _rough_evidence(

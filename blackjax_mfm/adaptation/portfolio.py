@@ -156,7 +156,7 @@ def moved(
     """One move of every point. Also gives the chances of acceptance, and any settings used."""
     assert state.portfolio is not None
     if move not in _PROPOSALS:
-        return *_by_hmc(rng, costs.LEAPS[move], points, state, job), np.zeros((0, 2))
+        return *_by_hmc(rng, costs.LEAPS[move], points, guides, state, job), np.zeros((0, 2))
     count = len(points.positions)
     settings = state.portfolio.settings[move, rng.integers(_SETTINGS, size=count)]
     parts = (np.array_split(x, len(guides)) for x in (points.positions, settings))
@@ -171,16 +171,23 @@ def moved(
 
 
 def _by_hmc(
-    rng: np.random.Generator, leaps: int, points: Population, state: State, job: Job
+    rng: np.random.Generator,
+    leaps: int,
+    points: Population,
+    guides: Sequence[Guide],
+    state: State,
+    job: Job,
 ) -> tuple[Population, HostArray]:
     ends, rates = [], []
-    for positions in _ensembles(points.positions, job):
-        turn = _turn(rng, job)
-        evaluated = map(state.space.cast, evaluate_tempered(state, turn, positions))
-        chains = MALAState(positions, *evaluated)
-        chains, info = moves.hamiltonian_moves(replace(state, chains=chains), turn, leaps)
-        ends.append(np.asarray(chains.position))
-        rates.append(info.acceptance_rate)
+    for guide, part in zip(guides, np.array_split(points.positions, len(guides)), strict=True):
+        tuning = (guide.tuning or state.tuning)._replace(step_size=state.tuning.step_size)
+        for positions in _ensembles(part, job):
+            turn = _turn(rng, job)
+            evaluated = map(state.space.cast, evaluate_tempered(state, turn, positions))
+            moving = replace(state, chains=MALAState(positions, *evaluated), tuning=tuning)
+            chains, info = moves.hamiltonian_moves(moving, turn, leaps)
+            ends.append(np.asarray(chains.position))
+            rates.append(info.acceptance_rate)
     return population_at(np.concatenate(ends), state, job), np.concatenate(rates)
 
 

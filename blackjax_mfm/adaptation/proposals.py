@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from blackjax_mfm.adaptation.state import Tuning
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.fitting import quick_mixture
 from blackjax_mfm.flows import Mixture, Whitening, in_chunks, reference_log_prob
@@ -53,6 +54,7 @@ class Guide:
     points: HostArray
     axes: HostArray | None = None
     fitted: Independent | None = None
+    tuning: Tuning | None = None  # whose preconditioner and step size factors HMC takes
     known: list[Proposed] = field(default_factory=list)  # the last jump's ends, and log densities
 
     @functools.cached_property

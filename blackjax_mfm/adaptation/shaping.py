@@ -22,6 +22,7 @@ from blackjax_mfm.fitting import (
     Law,
     Scales,
     clock,
+    expectation_maximisation,
     local_scales,
     match_mixture,
     quick_mixture,
@@ -40,6 +41,7 @@ _FEWEST_ENSEMBLES, _EARLY_ENSEMBLES = 2, 6  # later fits leave out the first thi
 _PRECONDITIONER_POINTS = 4096
 _MOST_FITS = 6
 _CLEAR_GAIN = 0.5  # nats a draw: the search knows of light modes that no held-out draw is in
+_TRIAL_ROUNDS = 8  # of EM, as many as a quick fit has
 _STEADY_GAIN = 0.03  # nats a draw, for each ten dimensions: noise alone moves a fit by as much
 # A poor fit leaves points stuck by chance, and covering them always gains about this much.
 _POOR_FIT, _GAIN_NOISE = 2.0, 0.15
@@ -125,14 +127,20 @@ def refitted(state: State, job: Job) -> State:
 
 def _guess(rng: np.random.Generator, state: State, draws: Draws) -> Mixture | None:
     """The search's Gaussians, unless held-out draws find a quick fit clearly likelier."""
-    (train, held), guesses = draws.split(), []
-    if state.modes.size:
-        guesses.append(_of_modes(state.modes, train))
+    train, held = draws.split()
+    listed = _of_modes(state.modes, train) if state.modes.size else None
     mean, scale = train.positions.mean(axis=0), train.positions.std(axis=0) + 1e-300
-    if (quick := quick_mixture(rng, (train.positions - mean) / scale)).size > 1:
-        guesses.append(quick.mapped(np.diag(scale), mean))
-    scores = [x.log_prob(held.positions).mean() - i * _CLEAR_GAIN for i, x in enumerate(guesses)]
-    return guesses[np.argmax(scores)] if guesses else None
+    if (quick := quick_mixture(rng, (train.positions - mean) / scale)).size == 1:
+        return listed
+    quick = quick.mapped(np.diag(scale), mean)
+    if listed is None:
+        return quick
+    needed = quick.log_prob(held.positions).mean() - _CLEAR_GAIN
+    if listed.log_prob(held.positions).mean() > needed:
+        return listed
+    # On a curved sheet they start far too thin, but unlike a quick fit they miss no light mode.
+    fitted = expectation_maximisation(listed, train.positions, _TRIAL_ROUNDS)
+    return listed if fitted.log_prob(held.positions).mean() > needed else quick
 
 
 def _of_modes(modes: Modes, draws: Draws) -> Mixture:

@@ -66,6 +66,8 @@ class Portfolio(NamedTuple):
     points: Points  # of the target, which then guide the proposals
     is_easy: Flag = np.False_  # whether the search's Gaussians fit already
     latest_cost: Scalar = np.float64(0)  # of mixing at a temperature, in evaluations a point
+    # While tempering, a factor and its inverse for each half of the population.
+    preconditioners: Float[np.ndarray, "halves 2 dim dim"] = np.zeros((0, 2, 0, 0))
 
 
 class Tuning(NamedTuple):

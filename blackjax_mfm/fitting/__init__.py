@@ -8,6 +8,7 @@ from blackjax_mfm.fitting.law import Law
 from blackjax_mfm.fitting.marginals import standard_marginals
 from blackjax_mfm.fitting.mixture_growth import CLOSE_FIT, fit_mixture, is_large, mixture_capacity
 from blackjax_mfm.fitting.mixture_matching import match_mixture
+from blackjax_mfm.fitting.mixture_updates import expectation_maximisation
 from blackjax_mfm.fitting.preconditioner import (
     NUM_STEP_FACTORS,
     refit_preconditioner,

@@ -8,7 +8,7 @@ from support import assert_evidence, problem_of, z_scores
 import blackjax_mfm as bm
 from benchmarks import hard, trials
 from benchmarks.suites.scorecard import ROWS
-from blackjax_mfm.adaptation import advance, begin
+from blackjax_mfm.adaptation import Warmup, advance, begin, second_look
 from blackjax_mfm.runtime import own_settings
 
 KEY, FRESH_SEED = jax.random.key(0), 101
@@ -81,6 +81,34 @@ def test_a_peak_in_a_neck_is_not_where_tempering_ends(x64):
     assert np.diff(result.history.temperature).min() < 0
     assert answer.error(np.reshape(result.samples, (-1, 123))) < problem.tol
     assert_evidence(result, answer.log_evidence, 0.05)
+
+
+@pytest.mark.slow
+@own_settings()
+def test_tempering_does_not_run_away_into_a_neck(x64):
+    """With one preconditioner for both halves, a third of these end 3 to 20 nats high."""
+
+    def tempered(run):
+        while run.state.temperature < 1:
+            run = advance(run, job)
+        return run.state
+
+    problem = hard.blurred(seed=FRESH_SEED)
+    job = problem_of(problem.logdensity_fn, problem.position)
+    first, estimates = tempered(begin(KEY, job)), []
+    for seed in range(16):
+        state = second_look._tempered_again(np.random.default_rng(seed), first, job)
+        estimates.append(tempered(Warmup.of(np.array([seed, 1], np.uint32), state)).log_evidence)
+    # By Markov's inequality, an unbiased estimate is 4 nats high less than one time in fifty.
+    assert max(estimates) < problem.solve().log_evidence + 4
+
+
+@pytest.mark.slow
+def test_chains_leave_the_light_modes_of_a_curved_sheet(x64):
+    problem = hard.arm()
+    result = bm.sample(KEY, problem.logdensity_fn, problem.position)
+    assert problem.solve().error(np.reshape(result.samples, (-1, 10))) < problem.tol
+    assert result.diagnostics["effective_draws"] > 1500
 
 
 @pytest.mark.slow

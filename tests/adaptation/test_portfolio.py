@@ -101,7 +101,7 @@ def test_paths_keep_a_target_on_a_circle_and_cross_its_cut():
     state = at_temperature(job, rng).tuning_with(step_size=0.1)
     points = portfolio.population_at(unconstrain_all(job.space, before), state, job)
     for _ in range(10):
-        points = portfolio.moved(rng, Move.SHORT_PATH, points, [], state, job)[0]
+        points = portfolio.moved(rng, Move.SHORT_PATH, points, [Guide(before)], state, job)[0]
     x = constrain_all(job.space, points.positions)[0]
     moments = np.c_[np.cos(x[:, 0]), x[:, 1], x[:, 1] ** 2]
     assert np.abs(z_scores(moments, [special.i1(2) / special.i0(2), 1 / 3, 1 / 7])).max() < 4
