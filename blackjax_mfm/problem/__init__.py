@@ -15,10 +15,12 @@ from blackjax_mfm.problem.positions import (
     check_points,
     constrain_all,
     floats_from_bounds,
+    periodic_mask,
     space_of,
     starts_of,
     unconstrain_all,
 )
 from blackjax_mfm.problem.prior import ModelPrior, prior_sampler
 from blackjax_mfm.problem.problem import Problem
-from blackjax_mfm.problem.space import Space, as_floats
+from blackjax_mfm.problem.quick_calls import call_quickly
+from blackjax_mfm.problem.space import Space, as_floats, is_number_list

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from blackjax_mfm.base import HostArray, LogDensityFn, Scalar, Vector
+from blackjax_mfm.base import HostArray, Scalar, Vector
 from blackjax_mfm.problem.difference_steps import DifferenceSteps
 from blackjax_mfm.problem.meter import Meter
 from blackjax_mfm.problem.pools import Pool
 from blackjax_mfm.problem.python_calls import PythonFunction
+from blackjax_mfm.problem.quick_calls import call_with_words, rows_of, words_of
 from blackjax_mfm.problem.space import Space
 from blackjax_mfm.runtime import users_numerics
 
@@ -28,7 +29,7 @@ def from_numpy(
     vectorized: bool = False,
     pool: Any = None,
     has_aux: bool = False,
-) -> LogDensityFn:
+) -> "PythonDensity":
     """A log density for any entry point, from a Python function of float64 NumPy positions.
 
     If `vectorized`, every leaf has a leading axis of points, and `fn` gives a value for each.
@@ -50,8 +51,11 @@ def from_numpy(
 @dataclass(frozen=True, eq=False)
 class PythonDensity:
     function: PythonFunction
+    # From a position to the function's argument, and a log density to add. It runs in JAX.
+    prior: Callable[[PyTree], tuple[PyTree, Any]] = lambda position: (position, 0)
 
     def __call__(self, position: PyTree) -> Scalar:
+        position, log_prior = self.prior(position)
         function, space = self.function, Space.of(position)
 
         @jax.custom_jvp
@@ -63,15 +67,12 @@ class PythonDensity:
             answer = _ask(Question(function, space, True), *primals)
             return answer[0], jnp.sum(answer[1:] * tangents[0])
 
-        return value(jnp.asarray(space.flatten(position)))
+        return value(jnp.asarray(space.flatten(position))) + log_prior
 
 
 @dataclass(frozen=True)
 class Question:
-    """A callback from points to their values, each followed by its gradient if that is wanted.
-
-    Both go as 32-bit words: a callback's thread may not have x64 on, and would round them.
-    """
+    """A callback from points to their values, each followed by its gradient if that is wanted."""
 
     function: PythonFunction
     space: Space
@@ -82,11 +83,7 @@ class Question:
 
 
 def _ask(question: Question, flat: Vector) -> Vector:
-    words = jax.lax.bitcast_convert_type(flat, np.uint32)
-    shape = (1 + question.wants_gradient * len(flat), *words.shape[1:])
-    result = jax.ShapeDtypeStruct((int(np.prod(shape)),), np.uint32)
-    answer = jax.pure_callback(question, result, words.ravel(), vmap_method="broadcast_all")
-    return jax.lax.bitcast_convert_type(answer.reshape(shape), flat.dtype)
+    return call_with_words(question, flat, 1 + question.wants_gradient * len(flat))
 
 
 class Answers:
@@ -101,8 +98,8 @@ class Answers:
         self.lock = threading.Lock()  # several devices call at once
 
     def to(self, question: Question, words: Any) -> HostArray:
-        meter, space, words = self.meter, question.space, np.ascontiguousarray(words)
-        rows = words.view(space.dtype).reshape(-1, space.dim).astype(float)
+        meter, space = self.meter, question.space
+        rows = rows_of(words, space.dtype, space.dim)
         answer = np.full((len(rows), 1 + question.wants_gradient * space.dim), np.nan)
         with self.lock, users_numerics():
             try:
@@ -115,8 +112,7 @@ class Answers:
                     raise
                 # JAX would turn it into text. The program runs out on NaN, and is thrown away.
                 meter.failure = error
-        with np.errstate(over="ignore"):
-            return answer.astype(space.dtype).view(np.uint32).reshape(*words.shape[:-1], -1)
+        return words_of(answer, space.dtype, words)
 
     def _values(self, question: Question, rows: HostArray) -> tuple[HostArray, HostArray]:
         """Also says which rows took a call. One that is not finite has zero density."""

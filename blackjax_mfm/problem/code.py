@@ -12,12 +12,13 @@ from jax.sharding import Mesh, NamedSharding
 
 from blackjax_mfm.base import is_typed_key
 from blackjax_mfm.problem.callbacks import Host, Relay
-from blackjax_mfm.problem.replay import Replay, uses
+from blackjax_mfm.problem.replay import Replay, is_quick_call, uses
 
 _CHEAP_ELEMENTS = 256  # in any array of a density that is not worth optimising
 _CHEAP_DATA = 32 * _CHEAP_ELEMENTS
 _SPECIAL = "exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "logistic", "pow", "erf", "lgamma"
 _SPECIAL_WORK, _PRODUCT_WORK, _CALLBACK_WORK = 10, 0.25, 1e6  # each, in additions
+_QUICK_CALL_WORK = 200  # for each word: a batch shares the cost of the call itself
 _COSTLY_WORK = 1e7  # some milliseconds, beside which the sampler's own work is nothing
 _TURNS = 30  # a guess, for a loop of unknown length
 # Replayed code is never differentiated by these rules, and each trace makes them anew.
@@ -99,6 +100,20 @@ class Program(eqx.Module):
 
     def __call__(self, *args: Any) -> list[Any]:
         return core.jaxpr_as_fun(self.code.jaxpr)(*self.data, self.handle, *args)
+
+
+def call_compiled(fn: Callable[..., Any], *args: Any) -> Any:
+    """`jit(fn)(*args)`, which compiles nothing if an earlier `fn` differed only in its arrays."""
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+    inputs = list(closed.consts), *jax.tree.leaves(args)
+    bare = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))(*inputs)
+    results = _run(Code(bare, len(closed.consts), False), *jax.tree.leaves(inputs))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run(code: Code, *args: Any) -> list[Any]:
+    return core.jaxpr_as_fun(code.jaxpr)(*args)
 
 
 class Placer:
@@ -188,7 +203,7 @@ def _work(jaxpr: Any) -> float:
             summed = [equation.invars[0].aval.shape[i] for i in params["dimension_numbers"][0][0]]
             total += _PRODUCT_WORK * size * float(np.prod(summed))
         elif name == "pure_callback":
-            total += _CALLBACK_WORK
+            total += _QUICK_CALL_WORK * size if is_quick_call(equation) else _CALLBACK_WORK
         else:
             total += size
     return total

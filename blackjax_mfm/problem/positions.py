@@ -1,12 +1,12 @@
 """Read and check the positions and bounds that a user passes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float, PyTree
 
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.checks import NOT_UNDER_JIT
@@ -93,10 +93,42 @@ def _parse_bounds(bounds: Any, space: Space) -> Bounds | None:
     return Bounds(lower, upper) if np.isfinite([lower, upper]).any() else None
 
 
-def _with_circles(space: Space, periodic: PyTree) -> Space:
+def periodic_mask(space: Space, periodic: PyTree) -> Bool[np.ndarray, " dim"]:
+    """From names, or from booleans like the position, in which a dict may leave keys out."""
+    names = [periodic] if isinstance(periodic, str) else periodic
+    if isinstance(names, list | tuple | set) and all(isinstance(name, str) for name in names):
+        return _named(space, names)
     if any(np.asarray(leaf).dtype != bool for leaf in jax.tree.leaves(periodic)):
-        raise TypeError(f"periodic must be a boolean, or booleans like position; got {periodic!r}")
-    is_periodic = _broadcast(periodic, space, 0, "periodic") > 0
+        raise TypeError(
+            f"periodic must be a boolean, booleans like position, or names; got {periodic!r}"
+        )
+    whole = _with_all_keys(periodic, space.unflatten(np.zeros(space.dim)))
+    return _broadcast(whole, space, 0, "periodic") > 0
+
+
+def _named(space: Space, names: Iterable[str]) -> Bool[np.ndarray, " dim"]:
+    """A name is that of a coordinate, a leaf or a branch, as the summary prints it."""
+    is_named, known = np.zeros(space.dim, bool), space.coordinate_names
+    for name in names:
+        is_own = [x == name or x.startswith((f"{name}[", f"{name}.")) for x in known]
+        if not any(is_own):
+            raise ValueError(f"periodic: {name!r} is none of {', '.join(space.leaf_names)}")
+        is_named |= is_own
+    return is_named
+
+
+def _with_all_keys(given: PyTree, position: PyTree) -> PyTree:
+    if not (isinstance(given, dict) and isinstance(position, dict)):
+        return given
+    for key in given.keys() - position.keys():
+        raise ValueError(f"periodic must be shaped like position, which has no {key!r}")
+    whole = position.copy()  # of the same kind of dict
+    whole.update({key: _with_all_keys(given.get(key), x) for key, x in position.items()})
+    return whole
+
+
+def _with_circles(space: Space, periodic: PyTree) -> Space:
+    is_periodic = periodic_mask(space, periodic)
     is_boxed = space.bounds.is_boxed if space.bounds else False
     for index in np.flatnonzero(is_periodic > is_boxed):
         raise ValueError(

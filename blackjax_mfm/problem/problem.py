@@ -135,7 +135,8 @@ def _set_up_meter(host: Host, density: FlatDensity) -> None:
 
 def _with_checked_starts(problem: Problem, base: Base | None) -> Problem:
     values, gradients = problem.inspector().raw(problem.starts)
-    if np.isneginf(values[0]) and (base or problem.space.bounds):
+    is_excluded = not values[0] > -np.inf and not problem.host.num_raised
+    if is_excluded and (base or problem.space.bounds):
         problem = replace(problem, starts=np.vstack([_allowed(problem, base), problem.starts[1:]]))
         values, gradients = problem.inspector().raw(problem.starts)
     problem.host.highest.consider(problem.space, problem.starts, values)

@@ -1,6 +1,6 @@
 """Call a user's Python function on rows of points: one by one, vectorised, or through a pool."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,7 @@ class PythonFunction:
     vectorized: bool
     pool: Pool | None
     has_aux: bool = False
+    argument_of: Callable[[PyTree], Any] = lambda position: position  # never runs in the pool
 
     def at_rows(self, space: Space, rows: HostArray, meter: Meter) -> HostArray:
         batches = self._batches(space, rows, meter)
@@ -57,7 +58,7 @@ class PythonFunction:
     def _call(self, space: Space, rows: HostArray, meter: Meter) -> list[Any]:
         pieces = 1 if self.pool is None else min(_CHUNKS, len(rows))
         parts = np.array_split(rows, pieces) if self.vectorized else rows
-        positions = [_position(space, part) for part in parts]
+        positions = [self.argument_of(_position(space, part)) for part in parts]
         if self.pool is None:
             return list(map(self.fn, positions))
         # The user's function goes as it is, so that no worker has to import JAX.

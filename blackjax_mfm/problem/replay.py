@@ -21,6 +21,7 @@ from jaxtyping import Array
 from blackjax_mfm.problem import sines
 from blackjax_mfm.problem.black_box import Question
 from blackjax_mfm.problem.callbacks import Host
+from blackjax_mfm.problem.quick_calls import QuickCall
 
 Replayed = tuple[list[Any], Any]  # the results, and whether the code would have raised
 
@@ -159,6 +160,8 @@ class Replay:
     def _callback(self, equation: Any, args: list[Any], raised: Any) -> Replayed:
         if isinstance(_function_of(equation), Question):
             return self.host.ask(self.handle, args[0], equation.params), raised
+        if is_quick_call(equation):
+            return _bind(equation, args), raised
         results, fails = self.host.call(self.handle, args, equation.params)
         self.may_raise = True
         return results, raised | fails
@@ -191,6 +194,10 @@ def uses(jaxpr: Any, *primitives: str) -> bool:
         or any(uses(inner, *primitives) for inner in core.jaxprs_in_params(equation.params))
         for equation in jaxpr.eqns
     )
+
+
+def is_quick_call(equation: Any) -> bool:
+    return isinstance(_function_of(equation), QuickCall)
 
 
 def _bind(equation: Any, args: list[Any]) -> list[Any]:

@@ -14,6 +14,7 @@ from blackjax_mfm.problem import Meter, OutOfBudget
 from blackjax_mfm.sampling.draws import Run, Step
 
 _CHECKS = 4000  # evaluations: what the final checks take on a good flow, with some to spare
+OUT_OF_BUDGET = "The budget ran out"  # how its warning begins
 _AMPLE = 10**6  # evaluations, in which most runs finish at their full size
 _CHECKS_SHARE = 0.2  # of the time, and at most of the evaluations
 
@@ -76,7 +77,7 @@ class Budget:
             stage = "during adaptation, so the draws are from chains that may not have settled"
         unchecked = "" if is_checked else " Nothing was checked, and log_evidence is NaN."
         return (
-            f"The budget ran out: {self.named(cut)} stopped the run {stage}.{unchecked} "
+            f"{OUT_OF_BUDGET}: {self.named(cut)} stopped the run {stage}.{unchecked} "
             "Raise it; with checkpoint, the same call goes on from here."
         )
 

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from blackjax_mfm.adaptation import Job
 from blackjax_mfm.base import HostArray, LogDensityFn
-from blackjax_mfm.problem import PythonDensity
+from blackjax_mfm.problem import PythonDensity, Space
 from blackjax_mfm.runtime import users_numerics, users_settings
 
 _LARGEST_BATCH = 256  # a derived value can be as large as the data
@@ -24,8 +24,8 @@ def split_aux(fn: Any, has_aux: bool) -> tuple[LogDensityFn, Derive | None]:
     if not isinstance(has_aux, bool):
         raise TypeError(f"has_aux must be True or False, got {has_aux!r}")
     if isinstance(fn, PythonDensity) and (has_aux or fn.function.has_aux):
-        function = replace(fn.function, has_aux=True)
-        return PythonDensity(function), partial(_from_python, function)
+        fn = replace(fn, function=replace(fn.function, has_aux=True))
+        return fn, partial(_from_python, fn)
     if not has_aux or not callable(fn):
         return fn, None
     return lambda position: _checked_pair(fn(position))[0], partial(_from_jax, fn)
@@ -52,9 +52,13 @@ def _checked_pair(returned: Any) -> tuple[Any, PyTree]:
     return returned[0], returned[1]
 
 
-def _from_python(function: Any, job: Job, rows: HostArray) -> PyTree:
+def _from_python(density: PythonDensity, job: Job, rows: HostArray) -> PyTree:
+    arguments = jax.vmap(lambda x: density.prior(x)[0])(job.space.unflatten(rows))
+    arguments = jax.device_get(arguments)
+    space = Space.of(jax.tree.map(lambda leaf: leaf[0], arguments))
     with users_numerics():
-        return function.derived_at(job.space, rows.astype(float), job.meter)
+        flat = space.flatten(arguments, (len(rows),)).astype(float)
+        return density.function.derived_at(space, flat, job.meter)
 
 
 def _from_jax(fn: Any, job: Job, rows: HostArray) -> PyTree:

@@ -50,11 +50,31 @@ def test_a_circle_is_cut_opposite_its_draws():
     [
         ({"periodic": True}, ValueError, "periodic: a needs finite bounds"),
         ({"periodic": True, "bounds": (0, {"a": 1, "b": None})}, ValueError, r"b\[0\] needs"),
-        ({"periodic": {"a": True}, "bounds": (0, 1)}, ValueError, "periodic must be shaped like"),
-        ({"periodic": ["a"], "bounds": (0, 1)}, TypeError, "periodic must be a boolean"),
+        ({"periodic": {"c": True}, "bounds": (0, 1)}, ValueError, "periodic must be shaped like"),
+        ({"periodic": [0, 1], "bounds": (0, 1)}, TypeError, "periodic must be a boolean"),
         ({"periodic": 6.28, "bounds": (0, 1)}, TypeError, "periodic must be a boolean"),
     ],
 )
 def test_errors(options, error, message):
     with pytest.raises(error, match=message):
         bm.sample(jax.random.key(0), lambda p: p["a"], {"a": 0.5, "b": jnp.ones(2) / 2}, **options)
+
+
+@pytest.mark.parametrize(
+    ("periodic", "expected"),
+    [
+        ("a", [1, 0, 0, 0, 0]),
+        (["ab[1]", "c.e"], [0, 0, 1, 0, 1]),
+        ({"ab", "c"}, [0, 1, 1, 1, 1]),
+        ({"ab": [True, False], "c": {"e": True}}, [0, 1, 0, 0, 1]),
+    ],
+)
+def test_periodic_may_name_only_what_wraps(periodic, expected):
+    position = {"a": 0.5, "ab": np.full(2, 0.5), "c": {"d": 0.5, "e": 0.5}}
+    np.testing.assert_array_equal(space_of(position, (0, 1), periodic).bounds.is_periodic, expected)
+
+
+@pytest.mark.parametrize("periodic", ["b", {"b": True}])
+def test_a_periodic_name_must_be_a_parameter(periodic):
+    with pytest.raises(ValueError, match="periodic.*'b'"):
+        space_of({"a": 0.5}, (0, 1), periodic)

@@ -52,16 +52,20 @@ def notes(trace: Trace) -> list[str]:
     return [
         point_mass_note(name)
         for name, site in sites.latent(trace).items()
-        if not site["fn"].support.is_discrete and any(map(_has_atoms, sites.layers(site["fn"])))
+        if not site["fn"].support.is_discrete and has_atoms(site["fn"])
     ]
 
 
-def _has_atoms(fn: dist.Distribution) -> bool:
+def has_atoms(fn: dist.Distribution) -> bool:
     # By name, since these classes come and go between NumPyro's releases.
-    return any(word in type(fn).__name__ for word in ("Censored", "Hurdle", "ZeroInflated"))
+    kinds = " ".join(type(layer).__name__ for layer in sites.layers(fn))
+    return any(word in kinds for word in ("Censored", "Hurdle", "ZeroInflated"))
+
+
+def is_masked(fn: dist.Distribution) -> bool:
+    return not all(np.all(getattr(layer, "_mask", True)) for layer in sites.layers(fn))
 
 
 def _is_reweighted(site: Site) -> bool:
     """A scale or a mask changes the density and leaves the draws as they were."""
-    masks = [fn._mask for fn in sites.layers(site["fn"]) if isinstance(fn, dist.MaskedDistribution)]
-    return not all(np.all(weight == 1) for weight in [*masks, site["scale"]] if weight is not None)
+    return is_masked(site["fn"]) or not (site["scale"] is None or np.all(site["scale"] == 1))
