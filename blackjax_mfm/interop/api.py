@@ -1,19 +1,21 @@
 """Translate a model, sample it, and restate the result in the model's own variables."""
 
 import dataclasses
+import operator
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from blackjax_mfm.base import MFMWarning
 from blackjax_mfm.checks import check_key, require
 from blackjax_mfm.interop import circles
 from blackjax_mfm.interop.saturation import saturation_warnings
-from blackjax_mfm.interop.translation import Translation
-from blackjax_mfm.problem import ModelPrior
+from blackjax_mfm.interop.translation import Translation, Variables
+from blackjax_mfm.problem import ModelPrior, shared_jit
 from blackjax_mfm.sampling import Best, Pointwise, Result, sample
 
 
@@ -79,16 +81,14 @@ def _run(key: PRNGKeyArray, model: Translation, log_likelihood: bool, **options:
 
     positions = result.samples
     keys = jax.random.split(jax.random.fold_in(key, 1), jax.tree.leaves(positions)[0].shape[:2])
-    # A chain at a time, since a deterministic can be as large as the data.
-    values = jax.lax.map(lambda chain: jax.vmap(model.postprocess)(*chain), (keys, positions))
+    values = _by_chain(model.postprocess, keys, positions)
     rounded = saturation_warnings(model.free, values, positions)
     for message in rounded:
         warnings.warn(message, MFMWarning, stacklevel=3)
     pointwise = Pointwise.of(model.log_likelihood, positions, values)
     if log_likelihood:
         pointwise()
-    restate, peak_key = jax.jit(jax.vmap(model.postprocess, (None, 0))), jax.random.fold_in(key, 2)
-    peaks = jax.device_get(restate(peak_key, result._peaks.positions))
+    peaks = _at_peaks(model.postprocess, jax.random.fold_in(key, 2), result._peaks.positions)
     return dataclasses.replace(
         result,
         samples=values,
@@ -102,3 +102,19 @@ def _run(key: PRNGKeyArray, model: Translation, log_likelihood: bool, **options:
         _log_likelihood=pointwise,
         _exports_log_likelihood=log_likelihood,
     )
+
+
+def _by_chain(postprocess: Callable[..., Variables], keys: Any, positions: Variables) -> Variables:
+    def mapped(*draws: Any) -> Variables:
+        # A chain at a time, since a deterministic can be as large as the data.
+        return jax.lax.map(lambda chain: jax.vmap(postprocess)(*chain), draws)
+
+    return shared_jit(mapped, keys, positions)(keys, positions)
+
+
+def _at_peaks(postprocess: Callable[..., Variables], key: Any, peaks: Variables) -> Variables:
+    """One at a time, since their number differs from fit to fit."""
+    count = len(jax.tree.leaves(peaks)[0])
+    rows = [jax.tree.map(operator.itemgetter(index), peaks) for index in range(count)]
+    restate = shared_jit(postprocess, key, rows[0])
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *(restate(key, row) for row in rows))

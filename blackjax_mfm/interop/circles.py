@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from blackjax_mfm.base import Base
 from blackjax_mfm.interop.translation import TRIAL_DRAWS, Translation
-from blackjax_mfm.problem import Space, space_of
+from blackjax_mfm.problem import Space, map_rows, space_of
 
 _LEAST_INSIDE = 0.05  # of a prior, within the user's bounds: the draws that are left still vary
 _ROUNDING = 1e-6  # a bound this near to pi is pi, in either float type
@@ -44,7 +44,7 @@ def suits(key: PRNGKeyArray, prior: Base, model: Translation, options: dict[str,
     space = space_of(model.start, options["bounds"], options.get("periodic"))
     if space.bounds is None:
         return True
-    draws = jax.jit(jax.vmap(prior.sample_fn))(jax.random.split(key, TRIAL_DRAWS))
+    draws = map_rows(prior.sample_fn, jax.random.split(key, TRIAL_DRAWS))
     flat = space.flatten(jax.device_get(draws), (TRIAL_DRAWS,))
     is_outside = (flat < space.bounds.lower) | (flat > space.bounds.upper)
     # Draws beyond a plain bound are dropped, but those beyond a period would be wrapped.

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from blackjax_mfm.base import Base, HostArray, LogDensityFn
-from blackjax_mfm.runtime import map_rows
+from blackjax_mfm.problem import map_rows, shared_jit
 
 Variables = dict[str, Array]
 
@@ -46,11 +46,11 @@ def find_start(logdensity_fn: LogDensityFn, guess: Any, rng: np.random.Generator
         )
 
     try:
-        evaluate = jax.jit(jax.value_and_grad(logdensity_fn))
+        evaluate = shared_jit(jax.value_and_grad(logdensity_fn), guess)
         evaluate(guess)
     except (ValueError, NotImplementedError):
         # No reverse derivative, which is for `sample` to judge. Any other error comes again below.
-        evaluate = jax.jit(lambda position: (logdensity_fn(position), ()))
+        evaluate = shared_jit(logdensity_fn, guess)
     for position in itertools.chain([guess], map(nearby, range(START_ATTEMPTS))):
         if all_finite(evaluate(position)):
             return position

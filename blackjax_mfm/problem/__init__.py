@@ -23,4 +23,5 @@ from blackjax_mfm.problem.positions import (
 from blackjax_mfm.problem.prior import ModelPrior, prior_sampler
 from blackjax_mfm.problem.problem import Problem
 from blackjax_mfm.problem.quick_calls import call_quickly
+from blackjax_mfm.problem.shared_programs import map_rows, shared_jit
 from blackjax_mfm.problem.space import Space, as_floats, is_number_list

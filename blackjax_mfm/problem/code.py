@@ -102,20 +102,6 @@ class Program(eqx.Module):
         return core.jaxpr_as_fun(self.code.jaxpr)(*self.data, self.handle, *args)
 
 
-def call_compiled(fn: Callable[..., Any], *args: Any) -> Any:
-    """`jit(fn)(*args)`, which compiles nothing if an earlier `fn` differed only in its arrays."""
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    inputs = list(closed.consts), *jax.tree.leaves(args)
-    bare = jax.make_jaxpr(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))(*inputs)
-    results = _run(Code(bare, len(closed.consts), False), *jax.tree.leaves(inputs))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _run(code: Code, *args: Any) -> list[Any]:
-    return core.jaxpr_as_fun(code.jaxpr)(*args)
-
-
 class Placer:
     """Moves each array once, however many programs take it."""
 

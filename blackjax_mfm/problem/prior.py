@@ -1,5 +1,6 @@
 """Where a problem says to look: its base, or else its finite bounds."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,8 +8,9 @@ import jax
 import numpy as np
 
 from blackjax_mfm.base import Base, HostArray, Key
+from blackjax_mfm.problem.shared_programs import over_rows, shared_jit
 from blackjax_mfm.problem.space import Space
-from blackjax_mfm.runtime import map_rows, users_settings
+from blackjax_mfm.runtime import users_settings
 
 _BATCH = 512  # of a base's draws, so that one program makes any number
 
@@ -25,11 +27,11 @@ def prior_sampler(space: Space, base: Base | None) -> Callable[[np.random.Genera
             return np.full((count, space.dim), np.nan)
         return space.bounds.of_fractions(rng.random((count, space.dim)))
 
-    @jax.jit
     def batch(key: Key) -> Any:
         assert base is not None
+        key = jax.random.wrap_key_data(key)
         with users_settings():
-            draws = map_rows(base[1], jax.random.split(key, _BATCH))
+            draws = over_rows(base[1], jax.random.split(key, _BATCH))
         try:
             flat = space.flatten(draws, (_BATCH,))
         except ValueError as error:
@@ -38,9 +40,11 @@ def prior_sampler(space: Space, base: Base | None) -> Callable[[np.random.Genera
             ) from error
         return flat if space.bounds is None else jax.vmap(space.bounds.unconstrain)(flat)[0]
 
+    compiled = functools.cache(lambda: shared_jit(batch, np.zeros(2, np.uint32)))
+
     def from_base(rng: np.random.Generator, count: int) -> HostArray:
         keys = rng.integers(2**32, size=(-(-count // _BATCH), 2), dtype=np.uint32)
-        rows = np.concatenate([batch(jax.random.wrap_key_data(key)) for key in keys], dtype=float)
+        rows = np.concatenate(list(map(compiled(), keys)), dtype=float)
         rows = rows[np.isfinite(rows).all(axis=1)]
         if len(rows) < 2 or not np.ptp(rows, axis=0).all():
             raise ValueError(

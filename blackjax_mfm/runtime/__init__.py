@@ -3,7 +3,7 @@
 from blackjax_mfm.runtime.compiling import combine, effort, partition
 from blackjax_mfm.runtime.deferred import Deferred
 from blackjax_mfm.runtime.numerics import sparing_blas, users_numerics
-from blackjax_mfm.runtime.placement import Placement, map_rows
+from blackjax_mfm.runtime.placement import Placement
 from blackjax_mfm.runtime.runners import Eager, Rehearsal, Runner, Staged, Traced, is_traced
 from blackjax_mfm.runtime.settings import (
     own_settings,

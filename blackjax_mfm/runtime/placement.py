@@ -10,14 +10,6 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-# Two large batches of LAPACK calls can each wait for the other's thread in jaxlib, for ever.
-_SAFE_BATCH = 256
-
-
-def map_rows(fn: Callable[..., PyTree], rows: PyTree) -> PyTree:
-    """Like `jit(vmap(fn))(rows)`, for any number of rows."""
-    return jax.jit(lambda rows: Placement(None, _SAFE_BATCH).map(fn, rows))(rows)
-
 
 @dataclass(frozen=True)
 class Placement:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from blackjax_mfm.runtime import map_rows
+from blackjax_mfm.problem import map_rows
 
 VALID, INVALID = 0.7, -0.5
 KEY = jax.random.key(0)

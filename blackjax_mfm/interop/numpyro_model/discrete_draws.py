@@ -24,6 +24,7 @@ from blackjax_mfm.interop.numpyro_model.enumeration import marginal_density
 from blackjax_mfm.interop.numpyro_model.handlers import set_log_prob
 from blackjax_mfm.interop.numpyro_model.sites import UNROLLED, Model, Site, Trace, discrete
 from blackjax_mfm.interop.translation import Variables
+from blackjax_mfm.problem import map_rows
 
 HOLD = 60.0  # exp(-60) is never drawn, and does not underflow in float32 as exp(-88) would
 FLOOR = -1e30  # stands for -inf, whose sums have NaN gradients
@@ -78,7 +79,7 @@ def discrete_sampler(
         given, rest = with_angles(substitute(model, states), trace, example)
         return held, -potential_energy(given, (), {}, rest)
 
-    _check_sum(sites, *jax.jit(jax.vmap(both_ways))(jax.random.split(key, CHECKED_DRAWS)))
+    _check_sum(sites, *map_rows(both_ways, jax.random.split(key, CHECKED_DRAWS)))
     return draw
 
 

@@ -13,7 +13,7 @@ from blackjax_mfm.interop.numpyro_model.enumeration import marginal_density
 from blackjax_mfm.interop.numpyro_model.handlers import Without
 from blackjax_mfm.interop.numpyro_model.sites import Model, Site, Trace
 from blackjax_mfm.interop.translation import TRIAL_DRAWS, Variables, is_supported, point_mass_note
-from blackjax_mfm.runtime import map_rows
+from blackjax_mfm.problem import map_rows
 
 
 def prior(key: PRNGKeyArray, model: Model, trace: Trace) -> Base | None:
