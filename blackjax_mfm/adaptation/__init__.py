@@ -12,7 +12,7 @@ from blackjax_mfm.adaptation.existing_draws import fit_flow
 from blackjax_mfm.adaptation.flow_matching import new_trainer
 from blackjax_mfm.adaptation.freezing import frozen_step
 from blackjax_mfm.adaptation.host_flow import HostFlow, Weighed
-from blackjax_mfm.adaptation.job import Job, Turn
+from blackjax_mfm.adaptation.job import Earlier, Job, Turn
 from blackjax_mfm.adaptation.ladders import fitted_flow, one_way
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.moves import neighbours

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from blackjax_mfm.adaptation.model import Model
 from blackjax_mfm.adaptation.options import Options
-from blackjax_mfm.base import Base, Key, LogDensityFn, Points
+from blackjax_mfm.base import Base, HostArray, Key, LogDensityFn, Points
 from blackjax_mfm.checks import check_count
 from blackjax_mfm.exploration import DrawPrior, Modes, Search
 from blackjax_mfm.problem import (
@@ -29,10 +29,19 @@ from blackjax_mfm.runtime import Placement, Runner
 _MAX_ENSEMBLE_VALUES = 2**26  # the buffer holds eight ensembles, with their scores
 
 
+class Earlier(NamedTuple):
+    """Another run's draws, flat and in the user's own space, chain after chain."""
+
+    positions: HostArray
+    logdensities: HostArray
+    flow_ess: float
+
+
 @dataclass(frozen=True, eq=False)
 class Job(Problem):
     options: Options
     num_steps: int | None
+    earlier: Earlier | None = None
     latest_search: list[Search] = field(default_factory=list)  # if any: all that a stop in it has
 
     @classmethod

@@ -11,6 +11,7 @@ import numpy as np
 from blackjax.mcmc.mala import MALAState
 
 from blackjax_mfm.adaptation import costs, shaping
+from blackjax_mfm.adaptation.inheriting import inherited
 from blackjax_mfm.adaptation.job import Job, Turn
 from blackjax_mfm.adaptation.portfolio import Mixed, fitted_guide, mix, new_portfolio, population_at
 from blackjax_mfm.adaptation.proposals import Guide, Independent
@@ -50,8 +51,12 @@ def step(state: State, turn: Turn) -> State:
     rng, job = numpy_rng(turn.key, 5), turn.job
     if state.population is None:
         state = _gathered(rng, state, job)
+        assert state.portfolio is not None
+        is_dear = state.temperature < 1 and not state.portfolio.is_easy
+        if is_dear and (warm := inherited(state, job)):
+            return _heated(rng, warm, turn, target_ess=0)
     if state.temperature < 1:
-        return _heated(rng, state, turn)
+        return _heated(rng, state, turn, job.options.target_ess)
     # The search may have left draws of its own.
     if not (Phase.TEMPERING.is_current(state) and state.buffer.num_pushes):
         state = _with_fresh_draws(rng, state, job)
@@ -116,13 +121,11 @@ def _fit_of_modes(rng: np.random.Generator, state: State, job: Job) -> float:
     return effective_fraction(evaluate.values(points) - modes.mixture().log_prob(points))
 
 
-def _heated(rng: np.random.Generator, state: State, turn: Turn) -> State:
+def _heated(rng: np.random.Generator, state: State, turn: Turn, target_ess: float) -> State:
     assert state.population is not None and state.portfolio is not None
     job, past, learnt = turn.job, state.population, state.portfolio
     log_ratios = past.logdensities - past.base_logdensities
-    temperature, weights = next_temperature(
-        state.temperature, log_ratios.ravel(), job.options.target_ess
-    )
+    temperature, weights = next_temperature(state.temperature, log_ratios.ravel(), target_ess)
     temperature = state.space.cast(temperature)
     weights = weights.reshape(log_ratios.shape)
     gain = np.log(weights.mean()) + (temperature - state.temperature) * log_ratios.max()

@@ -24,13 +24,14 @@ from blackjax_mfm.sampling.goal import FEWEST_DRAWS, Goal
 from blackjax_mfm.sampling.identity import stored_space
 from blackjax_mfm.sampling.progress import Progress
 from blackjax_mfm.sampling.result import Result
+from blackjax_mfm.sampling.warm_start import check_warm_start, warmed
 
 MAX_OUTPUT_VALUES = 2**29  # 2 GiB in float32
 _NUM_SAMPLES = 100
 _DRAWS_AN_EFFECTIVE, _LEAST_PATIENCE = 100, 1000  # chains that mix slower may never reach min_ess
 _OWN_OPTIONS = (
     *("num_samples", "num_steps", "progress", "checkpoint"),
-    *("min_ess", "max_evaluations", "max_seconds", "has_aux"),
+    *("min_ess", "max_evaluations", "max_seconds", "has_aux", "warm_start"),
 )
 
 
@@ -48,6 +49,7 @@ def sample(
     bounds: tuple[PyTree, PyTree] | None = None,
     periodic: PyTree = None,
     has_aux: bool = False,
+    warm_start: Result | None = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     num_steps: int | None = None,
@@ -62,6 +64,7 @@ def sample(
     With `min_ess`, it draws until the slowest parameter and mode indicator have that many
     effective draws. It stops within `max_evaluations` and `max_seconds`, warning if that is early.
     With `has_aux`, the function returns a pair, whose second part becomes `Result.derived`.
+    `warm_start` is an earlier result over the same parameters, whose modes and draws are tried.
     `num_steps` and the other options are those of `adaptation`; docs/api.md lists them.
     """
     check_key(key)
@@ -69,6 +72,8 @@ def sample(
     given = options | {"num_chains": num_chains, "bounds": bounds, "periodic": periodic}
     settings, dim = resolve(given, _OWN_OPTIONS), space_of(position).dim
     logdensity_fn, derive = split_aux(logdensity_fn, has_aux)
+    if warm_start is not None:
+        check_warm_start(warm_start, space_of(position))
     if min_ess is not None:
         check_positive("min_ess", min_ess)
     if num_samples is None and min_ess is None:
@@ -88,6 +93,7 @@ def sample(
         try:
             job = Job.of(logdensity_fn, position, settings, num_steps, space, meter)
             job = _with_fewer_chains(job, num_chains)
+            job = job if warm_start is None else warmed(job, warm_start)
             budget.check_can_be_kept(job)
             most_samples = num_samples or _most_samples(job, min_ess)
             goal = Goal(job.options.num_chains, most_samples, min_ess)
