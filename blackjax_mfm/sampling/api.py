@@ -19,8 +19,8 @@ from blackjax_mfm.sampling.checkpoint import Checkpoint, resume_meter
 from blackjax_mfm.sampling.checkpoint_file import held
 from blackjax_mfm.sampling.conclusion import conclude
 from blackjax_mfm.sampling.derived import Derive, at_draws, split_aux
-from blackjax_mfm.sampling.draws import SURVEY_STEPS, Run, draw, stack, whole_ensemble_steps
-from blackjax_mfm.sampling.goal import FEWEST_DRAWS, Goal
+from blackjax_mfm.sampling.draws import Run, draw, stack, whole_ensemble_steps
+from blackjax_mfm.sampling.goal import FEWEST_DRAWS, THINNING, Goal
 from blackjax_mfm.sampling.identity import stored_space
 from blackjax_mfm.sampling.progress import Progress
 from blackjax_mfm.sampling.result import Result
@@ -95,8 +95,7 @@ def sample(
             job = _with_fewer_chains(job, num_chains)
             job = job if warm_start is None else warmed(job, warm_start)
             budget.check_can_be_kept(job)
-            most_samples = num_samples or _most_samples(job, min_ess)
-            goal = Goal(job.options.num_chains, most_samples, min_ess)
+            goal = _goal(job, num_samples, min_ess)
             store = Checkpoint(file, key, job) if file else None
             with sparing_blas(dim):
                 bar = Progress(progress, goal, meter)
@@ -181,10 +180,15 @@ def _with_fewer_chains(job: Job, num_chains: int | None) -> Job:
     return replace(job, options=replace(options, num_chains=size), ensemble_size=size)
 
 
-def _most_samples(job: Job, min_ess: Any) -> int:
+def _goal(job: Job, num_samples: int | None, min_ess: Any) -> Goal:
     num_chains = job.options.num_chains
+    room = MAX_OUTPUT_VALUES // (num_chains * job.space.dim)
+    if min_ess is None:
+        assert num_samples is not None
+        may_thin = num_chains == job.ensemble_size and THINNING * num_samples <= room
+        return Goal(num_chains, num_samples, None, may_thin)
     patience = max(int(_DRAWS_AN_EFFECTIVE * min_ess / num_chains), _LEAST_PATIENCE)
-    return min(patience, MAX_OUTPUT_VALUES // (num_chains * job.space.dim))
+    return Goal(num_chains, num_samples or min(patience, room), min_ess)
 
 
 def _check_output_size(num_chains: int, num_samples: int, dim: int) -> None:
@@ -198,7 +202,7 @@ def _check_output_size(num_chains: int, num_samples: int, dim: int) -> None:
 
 
 def _conclude(run: Run, job: Job, goal: Goal, budget: Budget, cut: OutOfBudget | None) -> Result:
-    steps = draws_so_far(run)[: max(goal.most_samples, SURVEY_STEPS)]
+    steps = goal.thinned(draws_so_far(run))
     survey = kept = stack(steps[: whole_ensemble_steps(steps)])
     if survey.logdensity.shape != (goal.num_chains, min(len(steps), goal.most_samples)):
         kept = stack(steps[: goal.most_samples], goal.num_chains)

@@ -6,13 +6,17 @@ import numpy as np
 from scipy.special import ndtri
 
 from blackjax_mfm.base import HostArray
+from blackjax_mfm.diagnostics import effective_draws
 from blackjax_mfm.exploration import Modes
-from blackjax_mfm.sampling.draws import SURVEY_STEPS, Run
+from blackjax_mfm.sampling.draws import SURVEY_STEPS, Run, Step, stack
 
 FEWEST_DRAWS = 8  # a chain, for any estimate of how it mixes
 _LIGHTEST_MODE, _MOST_MODES = 0.01, 32  # a rarer indicator's autocorrelation is mostly noise
 _LOOKS_A_DOUBLING = 16  # so a run overshoots by at most a sixteenth, and looking costs little
 _MARGIN = 1.03  # for stopping at the first estimate that passes, which favours a lucky one
+# A mode that is rarely entered and rarely left escapes a pilot. The chains then go on, and are
+# thinned, if their effective draws are fewer than both a check for such modes needs and this share.
+THINNING, _ENOUGH, _ENOUGH_SHARE = 4, 1600, 1 / 8
 
 
 @dataclass
@@ -20,18 +24,40 @@ class Goal:
     num_chains: int
     most_samples: int
     min_ess: float | None
+    may_thin: bool = False
+    thinning: int | None = None  # once the first draws have decided it
     effective_draws: float = np.nan  # at the latest look
     labels: list[HostArray] = field(default_factory=list)  # each step's modes, kept between looks
 
+    @property
+    def num_steps(self) -> int:
+        return max(self.most_samples, SURVEY_STEPS)
+
     def is_met(self, run: Run) -> bool:
         count = len(run.steps)
-        if count >= max(self.most_samples, SURVEY_STEPS):
-            return True
+        if count >= self.num_steps:
+            if self.thinning is None:
+                self.thinning = self._thinning(run)
+            return count >= self.thinning * self.num_steps
         pause = max(2 ** (count.bit_length() - 1) // _LOOKS_A_DOUBLING, 2)
         if self.min_ess is None or count < SURVEY_STEPS or count % pause:
             return False
         wanted = _MARGIN * self.min_ess
         return count * self.num_chains >= wanted and self.look(run) >= wanted
+
+    def thinned(self, steps: tuple[Step, ...]) -> tuple[Step, ...]:
+        """Evenly spaced, as far apart as the run got to take them."""
+        stride = max(min(self.thinning or 1, len(steps) // self.num_steps), 1)
+        return steps[stride - 1 :: stride][: self.num_steps]
+
+    def _thinning(self, run: Run) -> int:
+        if not self.may_thin:
+            return 1
+        found = effective_draws(stack(run.steps[: self.num_steps]).coordinates)
+        enough = min(_ENOUGH, _ENOUGH_SHARE * self.num_chains * self.num_steps)
+        # Chains that never move count as one draw each, however long they run.
+        hoped = self.num_chains + THINNING * (found - self.num_chains)
+        return THINNING if found < enough < hoped else 1
 
     def look(self, run: Run) -> float:
         """The effective draws of the slowest parameter or mode indicator."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from blackjax_mfm.adaptation import Phase
 from blackjax_mfm.problem import Meter
-from blackjax_mfm.sampling.draws import SURVEY_STEPS, Run
+from blackjax_mfm.sampling.draws import Run
 from blackjax_mfm.sampling.goal import Goal
 
 _ADAPTING = "{desc}: step {n_fmt} [{elapsed}{postfix}]"
@@ -34,7 +34,9 @@ class Progress:
             # With `min_ess`, the number of draws is not known.
             if self.bar.total is None and self.goal.min_ess is None:
                 self.bar.bar_format = None
-                self.bar.reset(max(self.goal.most_samples, SURVEY_STEPS))
+                self.bar.reset(self.goal.num_steps)
+            if self.goal.thinning:
+                self.bar.total = self.goal.thinning * self.goal.num_steps
             phase, count, last = "sampling", len(run.steps), run.steps[-1]
             rates = last.local_acceptance_rate.mean(), last.acceptance_rate.mean()
             figures = {}
