@@ -7,12 +7,12 @@ from scipy.special import expit, logsumexp
 
 from blackjax_mfm.adaptation.host_flow import HostFlow
 from blackjax_mfm.adaptation.job import Job
-from blackjax_mfm.adaptation.opening import at_base, blank_with_base
+from blackjax_mfm.adaptation.opening import blank_with_base
 from blackjax_mfm.adaptation.population import with_modes_seeded
 from blackjax_mfm.adaptation.state import Phase, State, Warmup
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
 from blackjax_mfm.diagnostics import bridge_estimate
-from blackjax_mfm.exploration import EXPLAINED, Modes, covering_gaussian
+from blackjax_mfm.exploration import EXPLAINED, Modes
 from blackjax_mfm.flows import reference_log_prob
 from blackjax_mfm.problem import Evaluator
 
@@ -27,8 +27,6 @@ _PATIENCE = 1 / 3  # of that of the first search
 def explore_again(run: Warmup, job: Job) -> Warmup:
     """Before any training, whose work a new mode would undo."""
     state, evaluate, rng = run.state, job.evaluator(), numpy_rng(run.key, 11, int(run.num_looks))
-    if not run.num_looks and job.num_steps is None and _has_left_base(state):
-        return run._replace(state=_tempered_again(rng, state, job), num_looks=1)
     modes = fresh_modes(rng, job, state.modes)
     state = replace(state, modes=modes.astype(job.space.dtype))
     flow = HostFlow.of(state.model, job).as_sampled(host_key(run.key, 12), job)
@@ -85,26 +83,6 @@ def mass_outside(
     # Among countless modes those listed are a sample, and stand for the rest.
     log_whole = log_evidence if modes.complete else np.fmin(log_evidence, log_mass)
     return float(expit(logsumexp(log_weights) - np.log(_DRAWS) - log_whole))
-
-
-def _has_left_base(state: State) -> bool:
-    """Tempering must close in from outside. From a peak in a neck it leaves points behind there."""
-    was_tempered = np.isfinite(state.log_evidence)
-    if state.base is None or state.population is None or not was_tempered:
-        return False
-    offsets = (state.population.positions[-1] - state.base.mean) @ state.base.inverse_factor.T
-    return bool(np.median(np.square(offsets) @ ~state.base.is_boxed) > state.modes.reach)
-
-
-def _tempered_again(rng: np.random.Generator, state: State, job: Job) -> State:
-    """From a Gaussian that covers the population."""
-    assert state.population is not None
-    points = state.population.positions[-1].astype(float)
-    bulk = Modes.of(points.mean(axis=0)[None], np.diag(points.std(axis=0))[None], *np.zeros((2, 1)))
-    cover = covering_gaussian(bulk, points[:0], points[:0].T)
-    blank = blank_with_base(job, state.seed, state.modes.main().size * bool(state.modes.complete))
-    blank = replace(blank, modes=state.modes, num_steps=state.num_steps, info=state.info)
-    return at_base(rng, blank, job, cover, points[0])
 
 
 def _reopened(rng: np.random.Generator, state: State, job: Job, log_evidence: float) -> State:

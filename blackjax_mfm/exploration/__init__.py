@@ -1,7 +1,7 @@
 """An evaluator goes in; the modes, a base that covers them, and a mixture's arms come out."""
 
 from blackjax_mfm.exploration.arms import follow_arms
-from blackjax_mfm.exploration.cover import GaussianBase, covering_gaussian, square_factor
+from blackjax_mfm.exploration.cover import GaussianBase, square_factor
 from blackjax_mfm.exploration.groups import Groups, find_groups
 from blackjax_mfm.exploration.hints import with_hidden_peaks
 from blackjax_mfm.exploration.independence import Product, find_product, independent_axes

@@ -73,12 +73,14 @@ def _wins(rival: _Candidate, best: _Candidate, old: Law, held: Draws) -> bool:
     law, misfit = rival
     if not law.mixture.is_marginals and misfit < CLOSE_FIT:
         return True
-    gain = _gain(law, best[0], held)
-    # Marginals may match at the draws and still put mass where there is none, so lag has a limit.
-    if law.layer and law.mixture.is_marginals and misfit < min(best[1], _SETTLED_MISFIT):
-        return gain > -_LAG
+    gain = _gain(law, best[0], held) + _LAG * (_reaches_neck(law) - _reaches_neck(best[0]))
     # The law in use need only be as much better as its own fit is poor.
     return gain > _margin(min(best[1], misfit if law is old else np.inf))
+
+
+def _reaches_neck(law: Law) -> int:
+    """Only marginals have the long tail that a log sd needs."""
+    return int(bool(law.layer) and law.mixture.is_marginals)
 
 
 def _margin(misfit: float) -> float:

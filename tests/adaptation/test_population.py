@@ -1,5 +1,7 @@
 """Whole runs on shapes that no few Gaussians fit, and the options that size them."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from support import assert_evidence, problem_of, z_scores
 import blackjax_mfm as bm
 from benchmarks import hard, trials
 from benchmarks.suites.scorecard import ROWS
-from blackjax_mfm.adaptation import Warmup, advance, begin, second_look
+from blackjax_mfm.adaptation import Warmup, advance, begin, opening
 from blackjax_mfm.runtime import own_settings
 
 KEY, FRESH_SEED = jax.random.key(0), 101
@@ -74,11 +76,11 @@ def test_the_populations_weights_give_the_evidence(bounds):
 
 
 @pytest.mark.slow
-def test_a_peak_in_a_neck_is_not_where_tempering_ends(x64):
-    problem = hard.blurred(seed=FRESH_SEED)
+@pytest.mark.parametrize("seed", [1, FRESH_SEED], ids=["deep", "shallow"])
+def test_a_peak_in_a_neck_leaves_it_with_its_own_mass(seed, x64):
+    problem = hard.blurred(seed=seed)
     result = bm.sample(KEY, problem.logdensity_fn, problem.position)
     answer = problem.solve()
-    assert np.diff(result.history.temperature).min() < 0
     assert answer.error(np.reshape(result.samples, (-1, 123))) < problem.tol
     assert_evidence(result, answer.log_evidence, 0.05)
 
@@ -96,8 +98,11 @@ def test_tempering_does_not_run_away_into_a_neck(x64):
     problem = hard.blurred(seed=FRESH_SEED)
     job = problem_of(problem.logdensity_fn, problem.position)
     first, estimates = tempered(begin(KEY, job)), []
+    points, blank = first.population.positions[-1], opening.blank_with_base(job)
+    cover = points.mean(axis=0), np.diag(1.3 * points.std(axis=0))
     for seed in range(16):
-        state = second_look._tempered_again(np.random.default_rng(seed), first, job)
+        rng = np.random.default_rng(seed)
+        state = opening.at_base(rng, replace(blank, modes=first.modes), job, cover, points[0])
         estimates.append(tempered(Warmup.of(np.array([seed, 1], np.uint32), state)).log_evidence)
     # By Markov's inequality, an unbiased estimate is 4 nats high less than one time in fifty.
     assert max(estimates) < problem.solve().log_evidence + 4
