@@ -12,8 +12,10 @@ _THINNEST = 1e-7  # the ratio of widths that linear algebra in float64 still res
 
 
 def refuse_flat_directions(
-    rng: np.random.Generator, evaluate: Evaluator, home: Modes, start: HostArray, space: Space
+    rng: np.random.Generator, evaluate: Evaluator, home: Modes, is_peak: bool, start: HostArray
 ) -> None:
+    space = evaluate.density.space
+
     def refuse(direction: HostArray, alternative: str = "") -> None:
         involved = np.flatnonzero(np.abs(direction) > np.abs(direction).max() / 4)
         names = ", ".join(space.coordinate_names[i] for i in involved[:6])
@@ -40,7 +42,8 @@ def refuse_flat_directions(
     if len(directions) and np.isfinite(level):
         _refuse_at_bound(space, origin + _FAR[-1] * directions * scales)
         refuse(directions[0])
-    if lengths[-1] < lengths[0] * max(30 * np.finfo(space.dtype).eps, _THINNEST):
+    # Down the neck of a hierarchy there is no peak, and a proper density gets as thin as any.
+    if is_peak and lengths[-1] < lengths[0] * max(30 * np.finfo(space.dtype).eps, _THINNEST):
         remedy = "reparametrise" if space.dtype == np.float64 else "enable x64 (jax_enable_x64)"
         refuse(axes[:, 0], f"; if it is only very long and thin, {remedy}")
 

@@ -71,8 +71,8 @@ class Search:
         self.outskirts = starts[:0]  # where climbs crossed the edge of the bulk: ridges and arms
         is_fresh = known is None or not known.size
         if known is None or is_fresh:
-            known, _ = ascend(rng, evaluate, starts[:1], np.eye(dim)[None])
-            refuse_flat_directions(rng, evaluate, known, self.start, evaluate.density.space)
+            known, is_peak = ascend(rng, evaluate, starts[:1], np.eye(dim)[None])
+            refuse_flat_directions(rng, evaluate, known, is_peak[0], self.start)
         self.atlas = Atlas(rng, evaluate, known.astype(float))
         self.orbits = Orbits(self.atlas)
         self.num_based = 0 if is_fresh else known.size

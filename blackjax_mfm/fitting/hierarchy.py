@@ -10,7 +10,7 @@ from blackjax_mfm.fitting.draws import Draws
 from blackjax_mfm.flows import NonCentring, Warp
 
 NONCENTRING_MAX_DIM = 512  # the layer is dense, and needs several draws for each coordinate
-_LEAST_EFFECT = 0.2  # sd of the log scale that a parent must explain
+_LEAST_EFFECT = 0.1  # sd of the log scale that a parent must explain; noise gives about 0.07
 _LEAST_SHRINKAGE = 0.5  # share of that effect that a child's spread must show: halfway to none
 _FLAT_SHARE = 0.25  # of zero scores: well under half, so that a subset's median size is not zero
 _MAX_LOCATIONS = 4  # group means weeded out one by one, each at the cost of a new fit

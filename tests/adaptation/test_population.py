@@ -9,6 +9,8 @@ from support import assert_evidence, problem_of, z_scores
 
 import blackjax_mfm as bm
 from benchmarks import hard, trials
+from benchmarks.accuracy import measure
+from benchmarks.accuracy.rows import ROWS as TARGETS
 from benchmarks.suites.scorecard import ROWS
 from blackjax_mfm.adaptation import Warmup, advance, begin, opening
 from blackjax_mfm.runtime import own_settings
@@ -141,3 +143,13 @@ def test_latent_predictors_in_numpyro_raise_no_false_alarm(x64):
 def test_a_posterior_is_right_and_unwarned(name, x64):
     run = trials.run(ROWS[name], FRESH_SEED)
     assert trials.verdict(run) == "right", run
+
+
+@pytest.mark.slow
+def test_a_first_climb_deep_into_a_neck_is_not_called_improper():
+    row = TARGETS["Centred eight schools"]
+    target = measure.target_of(row)
+    # With this key the climb ends where float32 no longer tells the schools apart.
+    result = bm.sample(jax.random.key(213), target.logdensity_fn, np.zeros(10))
+    errors = measure.errors_of(row, target, measure.reference_of(row), result)
+    assert row.are_right([{"errors": errors}]).all()
