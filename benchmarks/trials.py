@@ -49,7 +49,7 @@ def instance(row: Row, seed: int) -> tuple[Any, dict[str, Any]]:
     return problem, {"bounds": problem.bounds, "periodic": periodic} | limits
 
 
-def run(row: Row, seed: int) -> Run:
+def run(row: Row, seed: int, **more_options: Any) -> Run:
     """Switches the process to float64."""
     import jax
     import numpy as np
@@ -62,7 +62,9 @@ def run(row: Row, seed: int) -> Run:
     if problem.model:
         result, seconds = _timed(bm.interop.sample_numpyro, key, problem.model)
     else:
-        result, seconds = _timed(bm.sample, key, density, problem.position, **options)
+        result, seconds = _timed(
+            bm.sample, key, density, problem.position, **options | more_options
+        )
     draws = np.asarray(result.samples["means"] if problem.model else result.samples)
     figures, answer = _figures(result, seconds), problem.solve()
     return figures | {

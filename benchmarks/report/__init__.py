@@ -3,14 +3,14 @@
 import re
 from pathlib import Path
 
-from benchmarks.report import answers, figures, nested, tables
+from benchmarks.report import answers, entry_points, figures, nested, tables
 
 ROOT = Path(__file__).parents[2]
-_DOCS = ("peers", "against-nested", "accuracy", "paper")
+_DOCS = ("peers", "against-nested", "accuracy", "paper", "likelihoods")
 PAGES = (ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in _DOCS))
 
 _BLOCK = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
-_TABLES = vars(tables) | vars(answers) | vars(nested)
+_TABLES = vars(tables) | vars(answers) | vars(nested) | vars(entry_points)
 
 
 def with_tables(text: str) -> str:

@@ -145,7 +145,8 @@ class MFM(Sampler):
         allowed = tried = 0
         while allowed < _ALLOWED and tried < _MOST_BATCHES * _BATCH:
             draws = self.priors.sample_subset(self.search_parameter_keys, _BATCH)
-            allowed, tried = allowed + np.count_nonzero(self._is_allowed(draws)), tried + _BATCH
+            allowed += int(np.count_nonzero(self._is_allowed(draws)))
+            tried += _BATCH
         if not allowed:
             raise ValueError(f"none of {tried:,} draws of the prior meets its constraints")
         return float(np.log(allowed / tried)), float(np.sqrt((1 - allowed / tried) / allowed))

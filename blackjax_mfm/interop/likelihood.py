@@ -48,11 +48,14 @@ def sample_likelihood(
     if python is None and _is_jax(log_likelihood, stated := _prior_of(*arguments)):
         density = _joined(log_likelihood, stated)
         return _run(key, density, stated, has_aux=has_aux, **options)
+    probes = int(python is None)  # calls by `_is_jax`, which count like any other
+    if isinstance(limit := options.get("max_evaluations"), int | np.integer) and limit > 1:
+        options["max_evaluations"] = limit - probes
     with jax.enable_x64():
         stated, function = _prior_of(*arguments), (python or from_numpy(log_likelihood)).function
         density = PythonDensity(replace(function, argument_of=stated.complete), stated.constrain)
         result = _run(key, density, stated, has_aux=has_aux, **options)
-    calls = result._measurements.logdensity_evaluations + (python is None)  # by `_is_jax`
+    calls = result._measurements.logdensity_evaluations + probes
     return replace(
         result, _measurements=result._measurements._replace(logdensity_evaluations=calls)
     )

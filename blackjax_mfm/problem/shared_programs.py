@@ -21,7 +21,7 @@ def shared_jit(fn: Callable[..., PyTree], *examples: PyTree) -> Callable[..., Py
     data, evaluate = list(closed.consts), functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
     code = Code(jax.make_jaxpr(evaluate)(data, *jax.tree.leaves(examples)), len(data), False)
     structure = jax.tree.structure(shapes)
-    return lambda *args: structure.unflatten(_run(code, *data, *jax.tree.leaves(args)))
+    return lambda *args: jax.tree.unflatten(structure, _run(code, *data, *jax.tree.leaves(args)))
 
 
 def over_rows(fn: Callable[..., PyTree], *rows: PyTree) -> PyTree:

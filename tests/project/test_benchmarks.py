@@ -17,6 +17,7 @@ MAIN_TABLES = {
     "peers": "headline",
     "accuracy": "posteriors",
     "paper": "paper",
+    "likelihoods": "warm_starts",
 }
 
 
