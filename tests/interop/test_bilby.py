@@ -38,7 +38,10 @@ LOG_EVIDENCE = stats.norm.logpdf(1, 0, np.hypot(2, 0.3)) + np.log(0.3 * np.sqrt(
 
 
 @pytest.fixture
-def run(tmp_path):
+def run(tmp_path, monkeypatch):
+    # It imports pip, after which PyTensor cannot import setuptools on Python 3.11.
+    monkeypatch.setattr(bilby.core.sampler, "env_package_list", lambda as_dataframe: {})
+
     def run(fn=reading, priors=PRIORS, **options):
         likelihood = fn if isinstance(fn, Likelihood) else Likelihood(fn)
         options = {"outdir": str(tmp_path), "effort": 0.25, "num_samples": 30, "seed": 0} | options
@@ -55,9 +58,15 @@ def assert_evidence(result, exact):
     assert abs(result.log_evidence - exact) < 4.5 * result.log_evidence_err < 0.1
 
 
-def test_fixed_conditional_constrained_and_periodic_priors(run, tmp_path):
+# A constraint keeps `a` above `b + offset`. With each offset go the prior means of `a` and of its
+# square. The second puts the peak against the constraint, which takes the search far longer.
+@pytest.mark.parametrize(
+    ("offset", "mean", "square"),
+    [(-0.5, 23 / 42, 3 / 8), pytest.param(0.5, 5 / 6, 17 / 24, marks=pytest.mark.slow)],
+)
+def test_fixed_conditional_constrained_and_periodic_priors(offset, mean, square, run, tmp_path):
     def gap(values):
-        return values | {"gap": values["a"] - values["b"] - 0.5}
+        return values | {"gap": values["a"] - values["b"] - offset}
 
     def about_x(reference, x):
         return {"mu": x}
@@ -73,17 +82,16 @@ def test_fixed_conditional_constrained_and_periodic_priors(run, tmp_path):
         "phase": prior.Uniform(0, 2 * np.pi, boundary="periodic"),
         "a": prior.Uniform(0, 1),
         "b": prior.Uniform(0, 1),
-        "offset": 0.5,
-        "gap": prior.Constraint(0, 1),
+        "offset": offset,
+        "gap": prior.Constraint(0, 2),
     }
     result = run(Likelihood(fn), prior.ConditionalPriorDict(priors, conversion_function=gap))
-    # The constraint leaves a triangle, in which `a` has a mean of 5/6 and a mean square of 17/24.
-    assert_evidence(result, stats.norm.logpdf(2, 0, 1.5) + np.log(special.i0(5) * 5 / 6))
+    assert_evidence(result, stats.norm.logpdf(2, 0, 1.5) + np.log(special.i0(5) * mean))
     posterior = result.posterior
     assert_expectation(chains(posterior["x"]), 2 / 2.25)
-    assert_expectation(chains(posterior["a"]), 17 / 20)
+    assert_expectation(chains(posterior["a"]), square / mean)
     assert_expectation(chains(np.cos(posterior["phase"])), special.i1(5) / special.i0(5))
-    assert (posterior["offset"] == 0.5).all()
+    assert (posterior["offset"] == offset).all()
     assert result.use_ratio and result.log_bayes_factor == result.log_evidence - NOISE
     assert posterior["log_likelihood"][7] + NOISE == pytest.approx(fn(posterior.iloc[7]))
     stored = bilby.read_in_result(outdir=str(tmp_path), label="label")

@@ -83,6 +83,7 @@ def test_a_jax_transform_may_name_its_parameters():
     assert_expectation(result.samples["a"], 1)
 
 
+@pytest.mark.slow
 def test_vectors_circles_and_simplices_keep_their_constants():
     prior = {
         "shares": dist.Dirichlet(np.array([2.0, 3, 4])),

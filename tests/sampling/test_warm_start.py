@@ -60,6 +60,7 @@ def test_a_mode_that_the_earlier_posterior_lacks_gets_its_weight(earlier):
     assert_expectation(result.samples["b"] < -4, 0.4)
 
 
+@pytest.mark.slow
 def test_mass_beyond_the_earlier_bounds_is_found():
     half = run(ridge(0), bounds=(-np.inf, {"a": 0.5, "b": np.inf}))
     result = run(ridge(0), warm_start=half)
