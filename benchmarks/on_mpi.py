@@ -40,7 +40,7 @@ def _pool(kind: str) -> Iterator[Any]:
     else:
         from mpi4py.futures import MPIPoolExecutor
 
-        with MPIPoolExecutor() as pool:
+        with MPIPoolExecutor(backoff=1e-4) as pool:  # by default it naps for up to 1 ms
             yield pool
 
 
