@@ -11,13 +11,13 @@ from blackjax_mfm.diagnostics import TRUSTED_ESS, effective_fraction
 from blackjax_mfm.kernels import Preconditioner
 from blackjax_mfm.problem import constrain_all, unconstrain_all
 
-_DRAWS, _FEWEST_SNAPSHOTS = 4096, 4
+_DRAWS, _FEWEST_SNAPSHOTS = 4096, 4  # as many as a temperature of a middling population weighs
 _LEAST_ESS = 0.05  # of the draws: some two hundred, which is about a first population
 
 
 def inherited(state: State, job: Job) -> State | None:
     """With the earlier posterior as the base of its population; or None if it is too unlike."""
-    if (earlier := job.earlier) is None:
+    if (earlier := job.earlier) is None or len(earlier.positions) < _DRAWS:
         return None
     size = 2 * job.ensemble_size
     # Where no law fitted well, the population has to hold the shape.

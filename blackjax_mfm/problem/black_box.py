@@ -48,11 +48,15 @@ def from_numpy(
     )
 
 
+def _no_prior(position: PyTree) -> tuple[PyTree, Any]:
+    return position, 0
+
+
 @dataclass(frozen=True, eq=False)
 class PythonDensity:
     function: PythonFunction
     # From a position to the function's argument, and a log density to add. It runs in JAX.
-    prior: Callable[[PyTree], tuple[PyTree, Any]] = lambda position: (position, 0)
+    prior: Callable[[PyTree], tuple[PyTree, Any]] = _no_prior
 
     def __call__(self, position: PyTree) -> Scalar:
         position, log_prior = self.prior(position)

@@ -17,13 +17,17 @@ _CHUNKS = 32  # of a vectorised batch for a pool, whose size `map` does not tell
 _AUX_HINT = "If the second of its pair holds derived values, pass has_aux=True."
 
 
+def _itself(position: PyTree) -> PyTree:
+    return position
+
+
 @dataclass(frozen=True, eq=False)
 class PythonFunction:
     fn: Any
     vectorized: bool
     pool: Pool | None
     has_aux: bool = False
-    argument_of: Callable[[PyTree], Any] = lambda position: position  # never runs in the pool
+    argument_of: Callable[[PyTree], Any] = _itself  # never runs in the pool
 
     def at_rows(self, space: Space, rows: HostArray, meter: Meter) -> HostArray:
         batches = self._batches(space, rows, meter)

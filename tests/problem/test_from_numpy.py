@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -247,3 +248,8 @@ def test_the_function_keeps_the_users_blas_threads():
     with blas.limit(limits=2):
         bm.sample(KEY, bm.from_numpy(fn, vectorized=True), START)
     assert seen == {2}
+
+
+def test_a_wrapped_function_can_be_sent_to_another_process():
+    copy = pickle.loads(pickle.dumps(bm.from_numpy(two_modes)))
+    assert copy(np.ones(2)) == pytest.approx(two_modes(np.ones(2)))

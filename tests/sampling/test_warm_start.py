@@ -78,3 +78,8 @@ def test_a_warm_start_must_be_a_result_over_the_same_parameters(earlier):
         run(ridge(0), warm_start=earlier.samples)
     with pytest.raises(ValueError, match="same parameters, but b is in only one"):
         bm.sample(KEY, lambda p: -(p["a"] ** 2), {"a": 0.0}, warm_start=earlier)
+
+
+def test_a_few_earlier_draws_are_no_population():
+    few = bm.sample(KEY, ridge(0), START, effort=0.25, num_chains=2, num_samples=2)
+    assert num_temperatures(run(ridge(0), warm_start=few)) > 1
