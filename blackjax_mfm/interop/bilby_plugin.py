@@ -12,13 +12,13 @@ import numpy as np
 from bilby.core.sampler.base_sampler import Sampler, signal_wrapper
 from bilby.core.utils import logger, random
 
+from blackjax_mfm.interop.priors.cube import cube_start
 from blackjax_mfm.problem import from_numpy
 from blackjax_mfm.sampling import OUT_OF_BUDGET, Result, sample
 
 Point = dict[str, float]
 
 _OPTIONS = "num_chains", "num_samples", "min_ess", "max_evaluations", "max_seconds", "effort"
-_START = 0.4, 0.6  # near the middle of the cube, but off any symmetry
 _FLOOR = -1e300  # bilby writes a likelihood of zero as the lowest float
 _BATCH, _MOST_BATCHES, _ALLOWED = 2**16, 256, 2**18  # draws: so many allowed give 0.002 in log Z
 
@@ -84,12 +84,11 @@ class MFM(Sampler):
         checkpoint, keys = folder / "checkpoint.npz", self.search_parameter_keys
         if not self.kwargs["resume"]:
             checkpoint.unlink(missing_ok=True)
-        start = np.random.default_rng(0).uniform(*_START, len(keys))
         with jax.enable_x64():
             return sample(
                 jax.random.key(self._seed(folder / "seed.txt", checkpoint.exists())),
                 density,
-                dict(zip(keys, start, strict=True)),
+                dict(zip(keys, cube_start(len(keys)), strict=True)),
                 bounds=(0, 1),
                 periodic={key: self.priors[key].boundary == "periodic" for key in keys},
                 checkpoint=checkpoint,

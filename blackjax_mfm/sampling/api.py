@@ -70,17 +70,17 @@ def sample(
     check_key(key)
     budget = Budget(max_evaluations, max_seconds, now())
     given = options | {"num_chains": num_chains, "bounds": bounds, "periodic": periodic}
-    settings, dim = resolve(given, _OWN_OPTIONS), space_of(position).dim
+    settings, unbounded = resolve(given, _OWN_OPTIONS), space_of(position)
     logdensity_fn, derive = split_aux(logdensity_fn, has_aux)
     if warm_start is not None:
-        check_warm_start(warm_start, space_of(position))
+        check_warm_start(warm_start, unbounded)
     if min_ess is not None:
         check_positive("min_ess", min_ess)
     if num_samples is None and min_ess is None:
         num_samples = _NUM_SAMPLES
     if num_samples is not None:
         check_count("num_samples", num_samples)
-        _check_output_size(settings.num_chains, num_samples, dim)
+        _check_output_size(settings.num_chains, num_samples, unbounded.dim)
 
     is_counting = budget.is_given or min_ess is not None
     meter = Meter(is_strict=is_counting, is_thrifty=budget.is_tight or None)
@@ -97,7 +97,7 @@ def sample(
             budget.check_can_be_kept(job)
             goal = _goal(job, num_samples, min_ess)
             store = Checkpoint(file, key, job) if file else None
-            with sparing_blas(dim):
+            with sparing_blas(unbounded.dim):
                 bar = Progress(progress, goal, meter)
                 result = _sample(key, job, goal, budget, store, bar, derive is not None)
         except OutOfBudget as cut:

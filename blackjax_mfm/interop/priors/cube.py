@@ -17,11 +17,15 @@ _START = 0.4, 0.6  # near the middle, but off any symmetry
 _EDGE = 1e-12  # of the cube, where a transform is still finite
 
 
+def cube_start(dim: int) -> HostArray:
+    return np.random.default_rng(0).uniform(*_START, dim)
+
+
 def cube_prior(transform: Callable[..., Any], dim: Any, periodic: Any, vectorized: bool) -> Prior:
     if dim is None:
         raise TypeError("a transform of the unit cube needs dim, the number of parameters")
     check_count("dim", dim)
-    start = np.random.default_rng(0).uniform(*_START, dim)
+    start = cube_start(dim)
 
     def complete(point: Any) -> Any:
         if (values := transform(point)) is None:

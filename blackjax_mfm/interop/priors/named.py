@@ -48,7 +48,7 @@ def named_prior(given: Mapping[str, Any], periodic: Any) -> Prior:
         periodic=space.unflatten(is_periodic, bool),
         base=None if is_uniform else ModelPrior(lambda position: constrain(position)[1], draw),
         constrain=constrain,
-        complete=lambda values: {name: (values | fixed)[name] for name in given},
+        complete=lambda values: dict(given) | values,
         restate=restate,
         restate_periods=lambda periods: periods,
     )
