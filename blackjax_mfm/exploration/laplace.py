@@ -68,7 +68,8 @@ def _ascend_once(
     noise, points = _antithetic(rng, _MASS_DRAWS, starts.shape[1]), starts.copy()
     values, gradients = evaluate(points)
     scales = _own_scales(rng, evaluate, points, values, gradients, guesses)
-    factors = guesses * scales[:, None, None]
+    guesses = guesses * scales[:, None, None]
+    factors = guesses.copy()
     best = [points.copy(), factors.copy(), np.full(len(points), -np.inf), values.copy()]
     active, last_gain = np.arange(len(points)), np.zeros(len(points))
     few = _antithetic(rng, _PASSING_DRAWS, starts.shape[1])
@@ -97,6 +98,8 @@ def _ascend_once(
         is_stale |= (index + 1 >= patient_rounds) & (index > last_gain[active])
         if not len(active := active[~(is_settled | is_stale | is_flat)]):
             break
+    # Refits in a convex tail can crush an axis, along which their climbs then cannot move.
+    values = climb(evaluate, points, guesses, _CLIMB_ROUNDS)[1]
     is_peak, rows = values - best[3] < 1, np.flatnonzero(best[2] > floor)
     best[2][rows] = _log_masses(evaluate, best[0][rows], best[3][rows], best[1][rows], noise)
     # A climb can also stall on a slope, where the Gaussian's own mean would lie elsewhere.
