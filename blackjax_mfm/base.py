@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree, Shaped
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # State holds NumPy arrays on the host, where making one dispatches nothing, and JAX's in programs.
 Scalar = Float[Any, ""]
