@@ -1,6 +1,6 @@
 """Run benchmark suites, one fresh process a run. Recorded cases are skipped.
 
-Then rewrite the manual's tables and plots, unless `--limit` is given.
+Then rewrite the manual's tables, unless `--limit` is given.
 """
 
 import argparse

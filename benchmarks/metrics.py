@@ -28,7 +28,7 @@ def weight_errors(indicators: Indicators, exact: Weights) -> dict[str, Any]:
 
 
 def replicate_ess(estimates: Float[np.ndarray, "replicate modes"], exact: Weights) -> Weights:
-    """Effective draws in one replicate, such as a chain or an SMC run, for each indicator."""
+    """Effective draws in one chain, for each indicator."""
     squared_error = np.mean((estimates - exact) ** 2, axis=0)
     ess = exact * (1 - exact) / np.maximum(squared_error, 1e-30)
     # Missing a rare mode altogether gives a small error, but is worth nothing.
@@ -69,42 +69,4 @@ def cost_to_effective_draws(costs: dict[str, Any], ess: float, is_mixing: bool) 
         "seconds_to_10k": total("seconds"),
         "evaluations_to_10k": total("evaluations"),
         "is_extrapolated": ess < EFFECTIVE_DRAWS,
-    }
-
-
-def summarise_seeds(runs: list[dict[str, Any]]) -> dict[str, Any]:
-    """Medians over the results of one method on one target.
-
-    A run that never gets to `EFFECTIVE_DRAWS` counts as infinite, and an infinite median is
-    `None`. Particle methods get their ESS here, from the squared error over two or more seeds.
-    `least_seconds_to_10k` grants every run an ESS that grows in proportion to its length.
-    """
-    if not runs[0]["is_markov_chain"] and len(runs) > 1:
-        estimates = np.array([run["weights"] for run in runs])
-        per_run = np.median(replicate_ess(estimates, np.array(runs[0]["exact_weights"])))
-        ess = float(min(per_run, runs[0]["num_draws"]))
-        runs = [{**run, "ess": ess, **cost_to_effective_draws(run, ess, True)} for run in runs]
-    hopeful = [cost_to_effective_draws(run, run.get("ess", 0), True) for run in runs]
-
-    def median(key: str, runs: list[dict[str, Any]] = runs) -> float | None:
-        value = np.median([np.inf if run.get(key) is None else abs(run[key]) for run in runs])
-        return float(value) if np.isfinite(value) else None
-
-    keys = (
-        "weight_error",
-        "total_variation",
-        "log_evidence_error",
-        "evaluations",
-        "peak_rss_mb",
-        "setup_seconds",
-        "production_seconds",
-        "ess",
-        "seconds_to_10k",
-        "evaluations_to_10k",
-    )
-    return {
-        "seeds": len(runs),
-        **{key: median(key) for key in keys},
-        "least_seconds_to_10k": median("seconds_to_10k", hopeful),
-        "is_extrapolated": any(run.get("is_extrapolated", True) for run in runs),
     }

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from benchmarks import regression
@@ -13,12 +12,9 @@ from blackjax_mfm import targets
 
 # Each is wide enough to cover every mode: a hint that the user of a peer has to supply.
 BASE_SCALES = {
-    "4-mode": 10.0,
     "gmm-40": 30.0,
     "two-modes": 4.0,
     "many-well": 2.0,
-    "allen-cahn": 1.0,
-    "funnel": 3.0,
     "regression": regression.PRIOR_SCALE,
 }
 
@@ -33,9 +29,6 @@ class Problem:
 
     def sample_base(self, key: PRNGKeyArray, n: int) -> Float[Array, "n dim"]:
         return self.base_scale * jax.random.normal(key, (n, self.target.dim))
-
-    def base_logdensity(self, x: Float[Array, " dim"]) -> Float[Array, ""]:
-        return jnp.sum(norm.logpdf(x, scale=self.base_scale))
 
 
 def load(name: str) -> Problem:

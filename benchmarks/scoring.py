@@ -15,7 +15,6 @@ def score(problem: problems.Problem, run: Run) -> dict[str, Any]:
     indicators = np.stack([indicate(chain) for chain in np.asarray(run.draws)])
     exact = problems.reference_weights(problem)
     result = {
-        "is_markov_chain": run.is_markov_chain,
         "num_chains": indicators.shape[0],
         "num_draws": indicators.shape[0] * indicators.shape[1],
         "setup_seconds": run.setup_seconds,
@@ -30,7 +29,6 @@ def score(problem: problems.Problem, run: Run) -> dict[str, Any]:
     }
     if run.log_evidence is not None:
         result["log_evidence_error"] = run.log_evidence - problems.reference_log_evidence(problem)
-    if run.is_markov_chain:
-        result |= metrics.chain_efficiency(indicators, exact)
-        result |= metrics.cost_to_effective_draws(result, result["ess"], result["is_mixing"])
+    result |= metrics.chain_efficiency(indicators, exact)
+    result |= metrics.cost_to_effective_draws(result, result["ess"], result["is_mixing"])
     return {**result, "settings": run.settings, "diagnostics": run.diagnostics}

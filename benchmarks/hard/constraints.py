@@ -21,7 +21,7 @@ from benchmarks.hard.problem import (
 from benchmarks.hard.quadrature import midpoints
 
 _CURL_WIDENING = 20  # of the variance
-_JOINT_SD = 0.2  # of an arm's joints but the first, whose sd is 1
+JOINT_SD = 0.2  # of an arm's joints but the first, whose sd is 1
 _ARM_DRAWS, _ARM_BATCHES = 500_000, 16  # for an error of about 0.01 in log Z
 
 
@@ -70,7 +70,7 @@ def arm(links: int = 10, noise: float = 0.01, reach: float = 7.0) -> Problem:
     """The joints of a planar arm whose tip must touch one of four goals."""
     bearings = np.arange(4) * np.pi / 2
     goals = reach * np.column_stack([np.cos(bearings), np.sin(bearings)])
-    sds = np.append(1.0, np.full(links - 1, _JOINT_SD))
+    sds = np.append(1.0, np.full(links - 1, JOINT_SD))
 
     def logdensity_fn(x: Vector) -> Scalar:
         touches = norm.logpdf(_tip(x), goals, noise).sum(axis=1)
@@ -103,12 +103,12 @@ def _goal_masses(
     # An arm must curl unusually far to be so short, and most cheaply along a half sine.
     curl = np.sin(np.pi * np.arange(1, links) / links)
     shape = np.eye(links - 1) + _CURL_WIDENING * np.outer(curl, curl) / (curl @ curl)
-    proposal = stats.multivariate_normal(cov=_JOINT_SD**2 * shape)
+    proposal = stats.multivariate_normal(cov=JOINT_SD**2 * shape)
     joints = proposal.rvs(_ARM_DRAWS, rng)
     tips = 1 + np.exp(1j * joints.cumsum(axis=1)).sum(axis=1)
     is_near = np.abs(np.abs(tips) - reach) < 5 * noise
     joints, tips = joints[is_near], tips[is_near]
-    ratios = stats.norm.logpdf(joints, 0, _JOINT_SD).sum(axis=1) - proposal.logpdf(joints)
+    ratios = stats.norm.logpdf(joints, 0, JOINT_SD).sum(axis=1) - proposal.logpdf(joints)
     log_weights = ratios + stats.norm.logpdf(np.abs(tips), reach, noise) - np.log(reach)
     turns = bearings[:, None, None] + 2 * np.pi * np.arange(-2, 2)[:, None] - np.angle(tips)
     return logsumexp(log_weights + stats.norm.logpdf(turns), axis=(1, 2)) - np.log(_ARM_DRAWS)

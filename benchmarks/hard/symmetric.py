@@ -7,6 +7,8 @@ from jaxtyping import Array, Float
 
 from benchmarks.hard.problem import Answer, Draws, Problem, Scalar, Vector, worst_share
 
+PLACE_PRIOR_SD = 0.5
+
 
 def sensors(count: int = 6, seed: int = 0, noise: float = 0.02, reach: float = 0.3) -> Problem:
     """Places in the plane, from a few distances. Two anchors on an axis leave a mirror image."""
@@ -25,7 +27,7 @@ def sensors(count: int = 6, seed: int = 0, noise: float = 0.02, reach: float = 0
         log_chances = -(((apart := distances(x)) / reach) ** 2) / 2
         heard = log_chances + norm.logpdf(data, apart, noise)
         fits = jnp.where(is_heard, heard, jnp.log(-jnp.expm1(log_chances)))
-        return norm.logpdf(x, 0, 0.5).sum() + fits.sum()
+        return norm.logpdf(x, 0, PLACE_PRIOR_SD).sum() + fits.sum()
 
     answer = Answer(None, lambda draws: worst_share(draws[:, 1::2] > 0, 0.5))
     return Problem(logdensity_fn, rng.uniform(-0.3, 0.3, 2 * count), lambda: answer, 0.03)

@@ -22,6 +22,5 @@ class Run:
     setup_evaluations: int
     production_evaluations: int
     log_evidence: float | None = None
-    is_markov_chain: bool = True  # False for particles, whose ESS comes from several seeds
     settings: dict[str, Any] = field(default_factory=dict)
     diagnostics: dict[str, Any] = field(default_factory=dict)

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from flowMC.resource_strategy_bundle.base import ResourceStrategyBundle
 from flowMC.resource_strategy_bundle.RQSpline_HMC import RQSpline_HMC_Bundle
-from flowMC.resource_strategy_bundle.RQSpline_HMC_PT import RQSpline_HMC_PT_Bundle
 from flowMC.resource_strategy_bundle.RQSpline_MALA import RQSpline_MALA_Bundle
-from flowMC.resource_strategy_bundle.RQSpline_MALA_PT import RQSpline_MALA_PT_Bundle
 from flowMC.Sampler import Sampler
 from flowMC.strategy.lambda_function import Lambda
 from jaxtyping import PRNGKeyArray
@@ -19,12 +17,7 @@ from benchmarks.methods import Run
 from benchmarks.problems import Problem
 from benchmarks.process import seconds_since_start
 
-_BUNDLES = {
-    "MALA": RQSpline_MALA_Bundle,
-    "HMC": RQSpline_HMC_Bundle,
-    "MALA_PT": RQSpline_MALA_PT_Bundle,
-    "HMC_PT": RQSpline_HMC_PT_Bundle,
-}
+_BUNDLES = {"MALA": RQSpline_MALA_Bundle, "HMC": RQSpline_HMC_Bundle}
 
 
 @dataclass(frozen=True)
@@ -50,27 +43,20 @@ class Settings:
     layers: int = 4
     bins: int = 8
     n_leapfrog: int = 5
-    n_temperatures: int = 5
-    max_temperature: float = 10.0
 
 
-# Step sizes follow the width of a mode; the rest is the fastest of the settings tried.
-# The `flowmc_trials` suite holds the others, parallel tempering among them.
+# Step sizes follow the width of a mode. The rest is the fastest of up to three settings a target;
+# the bundles with parallel tempering were no better on Many Well.
 SETTINGS = {
-    "4-mode": Settings("MALA", 1.4, n_global_steps=60, n_training_loops=2, n_epochs=2),
     "gmm-40": Settings("MALA", 1.8, n_chains=512, n_global_steps=100, n_training_loops=3, bins=16),
     "two-modes": Settings("MALA", 0.5, n_global_steps=100, n_training_loops=4, n_epochs=2),
     "many-well": Settings("HMC", 0.17, n_global_steps=60, n_epochs=1, batch_size=128),
-    "allen-cahn": Settings(
-        "HMC", 0.03, n_leapfrog=10, n_training_loops=20, n_epochs=2, batch_size=128, width=64
-    ),
-    "funnel": Settings("HMC", 0.15, n_local_steps=100, n_leapfrog=20, n_epochs=2),
     "regression": Settings("HMC", 0.01, n_chains=64, n_global_steps=100, n_epochs=3),
 }
 
 
-def run(problem: Problem, seed: int, settings: Settings | None = None) -> Run:
-    settings = settings or SETTINGS[problem.name]
+def run(problem: Problem, seed: int) -> Run:
+    settings = SETTINGS[problem.name]
     start_key, bundle_key, sampler_key = jax.random.split(jax.random.key(seed), 3)
     bundle = _bundle(bundle_key, problem, settings)
     stamps = _time_production_loops(bundle, settings.n_production_loops)
@@ -105,7 +91,7 @@ def _bundle(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Resource
     dim = problem.target.dim
     options: dict[str, Any]
     # Step sizes are arrays: as Python floats, each adaptation would recompile the kernel.
-    if settings.bundle.startswith("HMC"):
+    if settings.bundle == "HMC":
         options = {
             "hmc_step_size": jnp.float32(settings.step_size),
             "hmc_n_leapfrog": settings.n_leapfrog,
@@ -113,10 +99,6 @@ def _bundle(key: PRNGKeyArray, problem: Problem, settings: Settings) -> Resource
         }
     else:
         options = {"mala_step_size": settings.step_size * jnp.ones(dim)}
-    if settings.bundle.endswith("PT"):
-        options["n_temperatures"] = settings.n_temperatures
-        options["max_temperature"] = settings.max_temperature
-        options["n_tempered_steps"] = settings.n_local_steps
     return _BUNDLES[settings.bundle](
         rng_key=key,
         n_chains=settings.n_chains,
@@ -158,7 +140,6 @@ def _time_production_loops(bundle: ResourceStrategyBundle, num_loops: int) -> li
 
 def _evaluations_per_loop(settings: Settings) -> int:
     """Calls for one chain, as flowMC 0.6 makes them: it keeps no gradient between steps."""
-    per_step = settings.n_leapfrog + 3 if settings.bundle.startswith("HMC") else 2
+    per_step = settings.n_leapfrog + 3 if settings.bundle == "HMC" else 2
     local = settings.n_local_steps * per_step + 1
-    tempered = settings.n_temperatures * (local + 1) if settings.bundle.endswith("PT") else 0
-    return local + tempered + settings.n_global_steps + 1
+    return local + settings.n_global_steps + 1

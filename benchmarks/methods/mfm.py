@@ -15,7 +15,7 @@ from benchmarks.process import seconds_since_start
 from blackjax_mfm.sampling import draws
 
 
-def run(problem: Problem, seed: int, **options: Any) -> Run:
+def run(problem: Problem, seed: int) -> Run:
     target, drawing = problem.target, np.zeros(2)
 
     def timed_draw(before: Any, job: Any) -> Any:
@@ -26,7 +26,7 @@ def run(problem: Problem, seed: int, **options: Any) -> Run:
 
     with mock.patch("blackjax_mfm.sampling.api.draw", timed_draw), compilation_seconds() as jit:
         start = np.zeros(target.dim)
-        result = bm.sample(jax.random.key(seed), target.logdensity_fn, start, **options)
+        result = bm.sample(jax.random.key(seed), target.logdensity_fn, start)
     # The evidence and the checks count as setup, though no peer is asked for them.
     seconds, measured = seconds_since_start(), result._measurements._asdict()
     return Run(

@@ -1,16 +1,16 @@
-"""Rewrite the manual's tables and plots from the recorded runs."""
+"""Rewrite the manual's tables from the recorded runs."""
 
 import re
 from pathlib import Path
 
-from benchmarks.report import answers, entry_points, figures, nested, tables
+from benchmarks.report import answers, entry_points, paper, peers, tables
 
 ROOT = Path(__file__).parents[2]
-_DOCS = ("peers", "against-nested", "accuracy", "paper", "likelihoods")
+_DOCS = ("peers", "accuracy", "paper", "likelihoods")
 PAGES = (ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in _DOCS))
 
 _BLOCK = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
-_TABLES = vars(tables) | vars(answers) | vars(nested) | vars(entry_points)
+_TABLES = vars(tables) | vars(answers) | vars(paper) | vars(peers) | vars(entry_points)
 
 
 def with_tables(text: str) -> str:
@@ -21,5 +21,3 @@ def with_tables(text: str) -> str:
 def write() -> None:
     for page in PAGES:
         page.write_text(with_tables(page.read_text()))
-    figures.peers().savefig(ROOT / "docs" / "images" / "peers.png", dpi=100)
-    figures.dimension().savefig(ROOT / "docs" / "images" / "dimension.png", dpi=100)

@@ -15,46 +15,18 @@ SETTINGS = {
     "4-mode": (128, 128, 0.2),
     "16-mode": (128, 128, 0.2),
     "many-well": (128, 128, 0.1),
-    "allen-cahn": (1024, 256, 1e-4),
-    "cox": (128, 1024, 0.01),
 }
 MIXTURES = ("4-mode", "16-mode")
 
 CASES = [
-    *(
-        {"target": target, "method": "paper", "steps": 1000, **variant}
-        for variant in (
-            {"local_steps": 1000},
-            {"local_steps": 100},
-            {"local_steps": 10},
-            {"local_steps": 100, "divergence": "hutchinson"},
-            {"exact_draws": True},
-        )
-        for target in MIXTURES
-    ),
-    *(
-        {"target": "4-mode", "method": "paper", "steps": 1000, "local_steps": n, "inverted": True}
-        for n in (1000, 100, 10)
-    ),
     *({"target": name, "method": "paper", "steps": 5000, "local_steps": 10} for name in MIXTURES),
-    *({"target": name, "method": "paper", "steps": 5000, "exact_draws": True} for name in MIXTURES),
-    *(
-        {"target": "16-mode", "method": "paper", "steps": 5000, "exact_draws": True, "layout": n}
-        for n in range(4)
-    ),
-    {"target": "4-mode", "method": "paper", "steps": 5000, "local_steps": 10, "inverted": True},
+    *({"target": name, "method": "paper", "steps": 1000, "local_steps": 100} for name in MIXTURES),
+    {"target": "4-mode", "method": "paper", "steps": 1000, "local_steps": 100, "inverted": True},
     {"target": "many-well", "method": "paper", "steps": 1000, "local_steps": 1000},
-    {"target": "many-well", "method": "paper", "steps": 1000, "exact_draws": True},
-    {
-        "target": "allen-cahn",
-        "method": "paper",
-        "steps": 10_000,
-        "local_steps": 10_000,
-        "chains": 128,
-    },
-    {"target": "cox", "method": "paper", "steps": 100, "local_steps": 100},
-    *({"target": target, "method": "default", "seed": 0} for target in MIXTURES),
-    *({"target": "cox", "method": "default", "seed": seed} for seed in range(3)),
+    *(
+        {"target": name, "method": "default", "seed": 0}
+        for name in (*SETTINGS, "allen-cahn", "cox")
+    ),
 ]
 
 
@@ -68,8 +40,6 @@ def run(case: results.Case) -> dict[str, Any]:
     name, pines = case["target"], os.environ.get("FINPINES")
     if name == "cox" and pines:
         target = bm.targets.log_gaussian_cox(np.loadtxt(pines, delimiter=","))
-    elif "layout" in case:
-        target = bm.targets.sixteen_modes(case["layout"])
     elif name == "16-mode":
         target = _published_sixteen_modes()
     else:
@@ -91,7 +61,7 @@ def run(case: results.Case) -> dict[str, Any]:
         }
     record |= {"seconds": time.perf_counter() - started, "peak_rss_mb": process.peak_rss_mb()}
     if case["method"] == "paper":
-        draws = {"many-well": 1280, "allen-cahn": 1024, "cox": 128}.get(name, 12_800)
+        draws = 1280 if name == "many-well" else 12_800
         return record | flow_quality.measure(score_key, name, target, flow, draws, weigh=False)
     draws = 1024 if name == "cox" else 12_800
     return record | flow_quality.measure(score_key, name, target, flow, draws)
@@ -112,56 +82,23 @@ def _published_sixteen_modes() -> Any:
     return bm.targets.gaussian_mixture(means, np.exp(log_variances / 2), weights)
 
 
-def _paper_flow(key: Any, target: Any, case: results.Case) -> tuple[Any, float | None]:
+def _paper_flow(key: Any, target: Any, case: results.Case) -> tuple[Any, float]:
     """The flow, and MALA's acceptance over the last tenth of the run."""
-    import jax
     import numpy as np
 
     import blackjax_mfm as bm
     from benchmarks.inverted_mala import inverted_mala
 
     chains, width, step_size = SETTINGS[case["target"]]
-    chains = case.get("chains", chains)
     options = {
         "preset": "paper",
         "num_chains": chains,
         "field_width": width,
         "step_size": step_size,
         "num_local_steps": case.get("local_steps"),
-        "divergence": case.get("divergence"),
         "local_kernel": inverted_mala if case.get("inverted") else None,
-        "base": target.prior,
     }
-    if case["target"] == "allen-cahn":
-        options["initial_positions"] = jax.random.uniform(key, (chains, target.dim), minval=-1)
-    if case.get("exact_draws"):
-        return _flow_from_exact_draws(key, target, options, case["steps"]), None
     warmup = bm.adaptation(target.logdensity_fn, **options)
     (_, parameters), history = warmup.run(key, np.zeros(target.dim), case["steps"])
     late = history.local_acceptance_rate[-case["steps"] // 10 :]
     return parameters["flow"], float(np.nanmean(late))
-
-
-def _flow_from_exact_draws(key: Any, target: Any, options: dict[str, Any], steps: int) -> Any:
-    """The preset's own update and schedule, with fresh target draws in place of the chains."""
-    import jax
-    import numpy as np
-
-    from blackjax_mfm.adaptation import flow_matching
-    from blackjax_mfm.adaptation.job import Job
-    from blackjax_mfm.adaptation.presets import resolve
-    from blackjax_mfm.adaptation.state import Examples
-    from blackjax_mfm.base import host_key
-
-    problem = Job.of(target.logdensity_fn, np.zeros(target.dim), resolve(options))
-    state, _ = problem.options.recipe.opening(key, problem)
-    model, trainer, size = state.model, state.trainer, problem.ensemble_size
-    batches = np.asarray(target.sample(jax.random.fold_in(key, 1), steps * size))
-    for step, batch in enumerate(batches.reshape(steps, size, -1)):
-        trainer = trainer._replace(rate=np.float32(1 - step / steps))
-        examples = Examples(batch, batch, np.int32(size))
-        context = (state.scales, problem.field_context, problem.options, problem.eager)
-        model, trainer, _ = flow_matching.update(
-            host_key(key, step), model, trainer, examples, *context
-        )
-    return model.frozen_flow(target.logdensity_fn, problem.space)

@@ -12,11 +12,10 @@ from benchmarks.report import answers
 WEIGHTS = np.array([0.3, 0.7])
 CHAINS, DRAWS = 400, 200
 MAIN_TABLES = {
-    "against-nested": "nested_runs",
-    "README": "nested_headline",
-    "peers": "headline",
+    "README": "headline",
+    "peers": "side_by_side",
     "accuracy": "posteriors",
-    "paper": "paper",
+    "paper": "published_tables",
     "likelihoods": "warm_starts",
 }
 
@@ -27,13 +26,6 @@ def chains_that_redraw(rate):
     fresh = rng.choice(2, (CHAINS, DRAWS), p=WEIGHTS)
     latest = np.maximum.accumulate(np.arange(DRAWS) * (rng.random(fresh.shape) < rate), axis=1)
     return np.take_along_axis(fresh, latest, axis=1)[..., None] == np.arange(2)
-
-
-def scored(ess, is_mixing):
-    costs = {"setup_seconds": 30, "production_seconds": 2}
-    costs |= {"setup_evaluations": 0, "production_evaluations": 1}
-    to_10k = metrics.cost_to_effective_draws(costs, ess, is_mixing)
-    return {"is_markov_chain": True, "ess": ess} | costs | to_10k
 
 
 def test_effective_draws_match_a_known_autocorrelation():
@@ -50,10 +42,11 @@ def test_stuck_chains_are_worth_one_draw_each():
     assert not measured["is_mixing"]
 
 
-def test_a_method_that_never_gets_there_has_only_a_lower_bound():
-    summary = metrics.summarise_seeds([scored(500, False), scored(1000, False), scored(2000, True)])
-    assert summary["seconds_to_10k"] is None
-    assert summary["least_seconds_to_10k"] == 30 + 2 * 10
+def test_only_a_method_that_mixes_has_a_time_to_10k():
+    costs = {"setup_seconds": 30, "production_seconds": 2}
+    costs |= {"setup_evaluations": 0, "production_evaluations": 1}
+    assert metrics.cost_to_effective_draws(costs, 1000, True)["seconds_to_10k"] == 30 + 2 * 10
+    assert metrics.cost_to_effective_draws(costs, 1000, False)["seconds_to_10k"] is None
 
 
 @pytest.mark.parametrize("page", report.PAGES, ids=lambda page: page.name)
@@ -81,7 +74,7 @@ def trial(**changes):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_table_without_records_is_its_header(no_records):
     text = "".join(page.read_text() for page in report.PAGES)
-    for name in set(re.findall(r"<!-- table: (\w+) -->", text)) - {"machine", "coverage"}:
+    for name in set(re.findall(r"<!-- table: (\w+) -->", text)) - {"coverage"}:
         lines = report.with_tables(f"<!-- table: {name} -->\n<!-- end -->").splitlines()
         assert len(lines[1:-1]) == 2, name
 

@@ -23,7 +23,7 @@ def test_wheel_and_git_url(tmp_path):
     python = tmp_path / "env" / "bin" / "python"
     run(sys.executable, "-m", "pip", "wheel", "--no-deps", ROOT)
     for source in (next(tmp_path.glob("*.whl")), f"git+{ROOT.as_uri()}"):
-        run(python, "-m", "pip", "install", source, "matplotlib")
+        run(python, "-m", "pip", "install", source, "corner")
         assert next(tmp_path.glob("env/**/blackjax_mfm/py.typed")).exists()
         output = run(python, "-m", "blackjax_mfm", "allen-cahn")
         assert "mode weights: 0." in output and "No warnings." in output

@@ -1,4 +1,4 @@
-"""The prior that a nested sampler gets: the problem's own, or a box that covers its mass."""
+"""The prior that a peer starts from: the problem's own, or a normal that covers its mass."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,19 +9,12 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool, Float
 from scipy.special import gammaincinv, gammaln, ndtri
 
-from benchmarks.hard import clusters, ordinary, signals
+from benchmarks.hard import clusters, constraints, ordinary, symmetric
 from benchmarks.hard.problem import Problem, Scalar, Vector
 
 Points = Float[np.ndarray, "*batch dim"]
 
-# For problems with neither bounds nor a prior. Student's tails leave 0.5% of the mass outside.
-BOXES = {
-    "two_widths": (-6.0, 6.0),
-    "spin_glass": (-15.0, 15.0),
-    "well_chain": (-3.5, 3.5),
-    "bent": ([-3.5, -5.0], [10.0, 5.0]),  # repeated for each pair of coordinates
-    "students": (-100.0, 100.0),
-}
+_PATH_SD = 10.0  # about that of the growth model's states under its prior
 
 
 class Prior(NamedTuple):
@@ -35,16 +28,20 @@ def prior_of(name: str, problem: Problem) -> Prior:
     dim = len(problem.position)
     k = dim // 3
     match name:
-        case "lotka_volterra":
-            return _normal(ordinary.ODE_PRIOR_MEAN, ordinary.ODE_PRIOR_SD)
+        case "slab" | "horseshoe" | "blurred":  # the slab; NUTS takes none
+            return _normal(0.0, 1.0)
+        case "growth":
+            return _normal(0.0, _PATH_SD)
+        case "sensors":
+            return _normal(0.0, symmetric.PLACE_PRIOR_SD)
+        case "arm":
+            return _normal(0.0, np.append(1.0, np.full(dim - 1, constraints.JOINT_SD)))
         case "logistic":
             return _normal(0.0, ordinary.COEFFICIENT_PRIOR_SD)
-        case "tones":
-            return _joined(_box(0.0, 1.0, k), k, _normal(0.0, signals.AMPLITUDE_PRIOR_SD))
         case "labels":
             sds = np.repeat([clusters.MEAN_PRIOR_SD, clusters.LOG_SCALE_PRIOR_SD], k)
             return _joined(_normal(0.0, sds), 2 * k, _log_gamma(clusters.CONCENTRATION))
-    return _box(*(problem.bounds or BOXES[name]), dim)
+    return _box(*problem.bounds, dim)
 
 
 def _box(lower: ArrayLike, upper: ArrayLike, dim: int) -> Prior:

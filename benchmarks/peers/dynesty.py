@@ -5,7 +5,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from benchmarks.nested.task import EFFECTIVE_DRAWS, Outcome, Task
+from benchmarks.peers.task import EFFECTIVE_DRAWS, Outcome, Task
 
 
 def run(task: Task) -> Outcome:

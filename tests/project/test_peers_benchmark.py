@@ -1,4 +1,4 @@
-"""The comparison with nested samplers: its priors, its cap, its peers and its tables."""
+"""The comparison with peers: its priors, its density, its cap and its tables."""
 
 import importlib
 import time
@@ -10,16 +10,16 @@ from scipy import integrate
 
 from benchmarks import hard, results
 from benchmarks.hard import ordinary
-from benchmarks.nested import limits
-from benchmarks.nested.priors import prior_of
-from benchmarks.nested.task import Outcome, Task
-from benchmarks.report import nested as report
-from benchmarks.suites import nested as suite
+from benchmarks.peers import limits
+from benchmarks.peers.priors import prior_of
+from benchmarks.peers.task import Outcome, Task, as_we_run_it
+from benchmarks.report import peers as report
+from benchmarks.suites import peers as suite
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-@pytest.mark.parametrize("name", ["tones-2", "labels-4", "bent", "logistic"])
+@pytest.mark.parametrize("name", ["arm", "labels-4", "sheet", "logistic"])
 def test_a_prior_has_the_density_of_its_transform(name):
     (maker, *arguments), dim = suite.ROWS[name].problem, suite.ROWS[name].dim
     prior = prior_of(maker, getattr(hard, maker)(*arguments))
@@ -27,6 +27,22 @@ def test_a_prior_has_the_density_of_its_transform(name):
     slopes = (prior.transform(u + 1e-6) - prior.transform(u - 1e-6)) / 2e-6
     value = jax.jit(prior.logdensity_fn)(prior.transform(u))
     assert value == pytest.approx(-np.log(slopes).sum(), abs=1e-6)
+
+
+def test_peers_get_the_same_density_with_the_fast_sines():
+    problem = hard.arm()
+    theirs, x = as_we_run_it(problem), problem.position
+    direct, rewritten = (jax.jit(jax.value_and_grad(f)) for f in (problem.logdensity_fn, theirs))
+    np.testing.assert_allclose(np.hstack(rewritten(x)), np.hstack(direct(x)), rtol=1e-10)
+    assert "stablehlo.sine" in direct.lower(x).as_text()
+    assert "stablehlo.sine" not in rewritten.lower(x).as_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["nuts", "smc"])
+def test_blackjaxs_peers_are_right_on_an_easy_problem(method):
+    case = {"method": method, "row": "logistic", "seed": 0, "live_points": 4000}
+    assert suite.is_right(suite.measure(case, cap=time.process_time() + 600))
 
 
 def test_the_fixed_steps_agree_with_an_adaptive_solver():
@@ -64,7 +80,7 @@ def test_the_cap_stops_work_that_swallows_errors_and_hides_no_other():
 @pytest.mark.parametrize("method", ["nautilus", "dynesty"])
 def test_a_capped_peer_reports_what_it_spent(method):
     pytest.importorskip(method)
-    importlib.import_module(f"benchmarks.nested.{method}")
+    importlib.import_module(f"benchmarks.peers.{method}")
     case = {"method": method, "row": "eggbox", "seed": 0}
     run = suite.measure(case, cap=time.process_time() + 1)
     assert run["capped"] and run["evaluations"] > 0 and not suite.is_right(run)
@@ -79,8 +95,7 @@ def test_padding_is_not_counted():
 
 def measured(seconds, **changes):
     run = {"capped": False, "error": 0.01, "tol": 0.04, "warnings": [], "version": "1"}
-    run |= {"log_evidence": 1.0, "exact_log_evidence": 1.0, "live_points": None, "peak_mb": 1.0}
-    run |= {"evaluations": 100, "evaluations_keeping_exploration": 50, "gradients": 0}
+    run |= {"log_evidence_off": 0.0, "live_points": None, "evaluations": 100}
     return run | {"seconds": seconds} | changes
 
 
@@ -104,32 +119,20 @@ def test_live_points_rise_only_while_wrong_and_affordable(runs, count, monkeypat
     assert last == runs[count - 1] | {"earlier": runs[: count - 1]}
 
 
-def test_ratios_mark_bounds_and_name_our_failures(tmp_path, monkeypatch):
+def test_the_tables_count_wrong_and_capped_runs(tmp_path, monkeypatch):
     monkeypatch.setattr(results, "DIRECTORY", tmp_path)
     runs = {
-        ("eggbox", "mfm"): measured(10.0, trained=False),
-        ("eggbox", "mfm-numpy"): measured(240.0, capped=True),
-        ("eggbox", "nss"): measured(5.0),
-        ("eggbox", "dynesty"): measured(1.0, log_evidence=2.0),
-        ("rotors", "mfm"): measured(10.0, trained=True),
-        ("rotors", "nss"): measured(320.0, capped=True),
-        ("bent", "mfm"): measured(10.0, warnings=["slow"]),
-        ("bent", "nss"): measured(50.0),
-        ("spike", "nss"): measured(50.0),
+        "mfm": [measured(10.0), measured(30.0, log_evidence_off=-0.2), measured(12.0)],
+        "nss": [measured(5.0, error=0.5), *[measured(120.0, capped=True)] * 2],
     }
-    for (row, method), run in runs.items():
-        case = {"method": method, "row": row, "seed": 0}
-        results.save("nested", {"case": case, "status": "ok", "result": run, "peak_rss_mb": 1})
-    assert report.nested_ratios().splitlines()[2:] == [
-        "| nss, seconds | 5, and 1 on each | 2 | over 4.0× | 0.50× (eggbox) | bent |",
-        "| the same, where it is right | – | 1 | 0.50× | 0.50× (eggbox) | bent |",
+    for method in runs:
+        for seed, run in enumerate(runs[method]):
+            case = {"method": method, "row": "eggbox", "seed": seed}
+            results.save("peers", {"case": case, "status": "ok", "result": run, "peak_rss_mb": 1})
+    assert report.headline().splitlines()[2:] == [
+        "| Eggbox, 18 peaks (2) | 2 of 3 | 12 | nested slice | 0 of 3 | over 120 |"
     ]
-    assert report.nested_headline().splitlines()[2:] == [
-        "| Eggbox (2) | 0.010, 0.000 | 10 | no | nss | 0.010, 0.000 | 5 |",
-        "| Torsion angles (16) | 0.010, 0.000 | 10 | yes | nss | capped | over 320 |",
+    assert report.side_by_side().splitlines()[2:] == [
+        "| eggbox (2) | ours | 2 right; 1 wrong | 0.01 (0.04) | 0.2 | – | 100 | 12 |",
+        "| eggbox (2) | nested slice | 2 capped; 1 wrong | 0.5 (0.04) | 0 | – | 100 | over 120 |",
     ]
-    assert report.nested_losses().splitlines()[2:] == [
-        "| eggbox | nss | CPU seconds | 10 | 5 |",
-        "| eggbox, `from_numpy` | nss | outcome | capped | right |",
-    ]
-    assert len(report.nested_runs().splitlines()) == 2 + len(runs)

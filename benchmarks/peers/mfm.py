@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import blackjax_mfm as bm
-from benchmarks.nested.task import EFFECTIVE_DRAWS, Outcome, Task
+from benchmarks.peers.task import EFFECTIVE_DRAWS, Outcome, Task
 from blackjax_mfm.base import LogDensityFn
 
 
@@ -29,7 +29,6 @@ def sample(task: Task, logdensity_fn: LogDensityFn) -> tuple[Outcome, int]:
     measured = result._measurements
     details = {
         "log_evidence_error": result.log_evidence_error,
-        "gradients": measured.gradient_evaluations,
         "trained": bool(np.isfinite(result.history.loss).any()),
         "warnings": result.warnings,
     }

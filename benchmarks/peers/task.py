@@ -10,11 +10,19 @@ import numpy as np
 from jaxtyping import Float
 
 from benchmarks.hard.problem import Draws, Problem, Scalar, Vector
-from benchmarks.nested.priors import Prior
+from benchmarks.peers.priors import Prior
+from blackjax_mfm.adaptation.job import Job
+from blackjax_mfm.adaptation.presets import resolve
 
 EFFECTIVE_DRAWS = 10_000
 
 Values = Float[np.ndarray, " draws"]
+
+
+def as_we_run_it(problem: Problem) -> Callable[[Vector], Scalar]:
+    """The density after our rewrites, so that the peers get the fast sines too."""
+    job = Job.of(problem.logdensity_fn, problem.position, resolve({}))
+    return job.density.in_user_space
 
 
 @dataclass
@@ -35,6 +43,9 @@ class Task:
     def periodic_indices(self) -> list[int] | None:
         periodic = self.problem.periodic
         return None if periodic is None else np.flatnonzero(periodic).tolist() or None
+
+    def log_prior(self, x: Vector) -> Scalar:
+        return jnp.where(self.prior.contains(x), self.prior.logdensity_fn(x), -jnp.inf)
 
     def log_likelihood(self, x: Vector) -> Scalar:
         """The density over the prior, so that the evidence is the problem's for any prior."""
@@ -57,7 +68,7 @@ class Task:
 class Outcome:
     points: Draws
     log_weights: Values | None  # None for draws of equal weight
-    log_evidence: float
+    log_evidence: float | None
     details: dict[str, Any] = field(default_factory=dict)  # these go into the record
 
     def draws(self, count: int = 100_000) -> Draws:
@@ -66,9 +77,6 @@ class Outcome:
             return self.points
         total = np.cumsum(self._weights())
         return self.points[np.searchsorted(total, (np.arange(count) + 0.5) / count)]
-
-    def effective_draws(self) -> float | None:
-        return None if self.log_weights is None else float(1 / np.sum(self._weights() ** 2))
 
     def _weights(self) -> Values:
         weights = np.exp(self.log_weights - np.max(self.log_weights))

@@ -2,15 +2,13 @@
 
 import blackjax
 import jax
-import jax.numpy as jnp
 import numpy as np
 from blackjax.ns.base import NSInfo, NSState, StateWithLogLikelihood
 from blackjax.ns.utils import log_weights
 from jaxtyping import Array, Int, PRNGKeyArray
 from scipy.special import logsumexp
 
-from benchmarks.hard.problem import Scalar, Vector
-from benchmarks.nested.task import Outcome, Task
+from benchmarks.peers.task import Outcome, Task
 
 _LOG_LIVE_SHARE = -3.0  # of the evidence, at which it stops
 _VOLUME_DRAWS = 32
@@ -19,11 +17,9 @@ _VOLUME_DRAWS = 32
 def run(task: Task) -> Outcome:
     prior, live = task.prior, task.live_points
 
-    def log_prior(x: Vector) -> Scalar:
-        return jnp.where(prior.contains(x), prior.logdensity_fn(x), -jnp.inf)
-
+    steps = max(5, 2 * task.dim)
     sampler = blackjax.nss(
-        log_prior, task.log_likelihood, num_inner_steps=max(5, 2 * task.dim), num_delete=live // 10
+        task.log_prior, task.log_likelihood, num_inner_steps=steps, num_delete=live // 10
     )
 
     @jax.jit

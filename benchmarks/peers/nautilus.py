@@ -2,7 +2,7 @@
 
 import nautilus
 
-from benchmarks.nested.task import EFFECTIVE_DRAWS, Outcome, Task
+from benchmarks.peers.task import EFFECTIVE_DRAWS, Outcome, Task
 
 _BATCH = 100  # its default
 
