@@ -103,7 +103,7 @@ def test_a_mixture_that_is_exact_at_every_chain_is_still_extended(x64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [20, 21])
+@pytest.mark.parametrize("seed", range(2))
 def test_rosenbrocks_valley_is_sampled_to_its_end(x64, seed):
     problem = hard.rosenbrock()
     result = bm.sample(
@@ -116,7 +116,7 @@ def test_rosenbrocks_valley_is_sampled_to_its_end(x64, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 3, 4, 5, 6])
+@pytest.mark.parametrize("seed", range(5))
 def test_a_run_to_min_ess_reaches_the_valleys_end(x64, seed):
     problem, options = hard.rosenbrock(), {"min_ess": 10_000}
     key = jax.random.key(seed)

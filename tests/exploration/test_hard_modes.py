@@ -1,7 +1,5 @@
 """Whole runs on problems whose modes are hard to find. The scorecard has more seeds."""
 
-import warnings
-
 import jax
 import numpy as np
 import pytest
@@ -43,24 +41,23 @@ owners = jax.jit(jax.vmap(lambda x, *parts: components(x, *parts).argmax(), (0, 
 
 @settings(max_examples=15)
 @given(st.integers(2, 10), st.integers(2, 30), st.floats(1, 30), st.integers(0, 10**6))
-def test_random_mixtures_are_right_or_warned(dim, count, ratio, seed):
+def test_random_mixtures_are_right_and_unwarned(dim, count, ratio, seed):
     rng = np.random.default_rng(seed)
     weights = rng.dirichlet(np.full(count, 3.0))
     parts = rng.uniform(-7, 7, (count, dim)), 0.5 / ratio ** rng.random(count), np.log(weights)
     basins = np.bincount(owners(rng.uniform(-SIDE, SIDE, (BASIN_DRAWS, dim)), *parts), None, count)
     assume(weights[basins < SMALLEST_BASIN * BASIN_DRAWS].sum() < 0.02)
 
-    with warnings.catch_warnings(action="ignore", category=bm.MFMWarning):
-        result = bm.sample(
-            jax.random.key(seed),
-            lambda x: logsumexp(components(x, *parts)),
-            np.zeros(dim),
-            bounds=(-SIDE, SIDE),
-        )
+    result = bm.sample(
+        jax.random.key(seed),
+        lambda x: logsumexp(components(x, *parts)),
+        np.zeros(dim),
+        bounds=(-SIDE, SIDE),
+    )
     draws = np.asarray(result.samples).reshape(-1, dim)
     shares = jax.nn.softmax(jax.vmap(lambda x: components(x, *parts))(draws), axis=1).mean(axis=0)
-    is_right = np.abs(shares - weights).sum() / 2 < 0.04 and abs(result.log_evidence) < 0.1
-    assert is_right or result.warnings
+    assert np.abs(shares - weights).sum() / 2 < 0.04 and abs(result.log_evidence) < 0.1
+    assert not result.warnings
 
 
 @pytest.mark.parametrize(
