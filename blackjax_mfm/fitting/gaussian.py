@@ -14,6 +14,9 @@ _WORTHWHILE, _ERRORS = 0.01, 2  # nats a draw, and standard errors: a smaller ga
 # Far from Gaussian, a small gain is not worth turning the axes that the field's units use.
 _MARGIN_A_MISFIT, _MARGIN_A_DIMENSION = 0.03, 0.02
 _MATCHING_MISFIT, _CLEAR_GAIN = 0.1, 0.5  # a near-exact fit, and its share of a rival's misfit
+# Nats a held-out draw. A law that loses more can match the density at every draw and yet have its
+# mass elsewhere, as a whole normal does for a truncated one.
+LARGEST_LOSS = 2.0
 
 
 def fit_gaussian(
@@ -44,15 +47,16 @@ def fit_gaussian(
     choice = next(i for i, (gap, error) in enumerate(shortfalls) if gap <= _ERRORS * error + margin)
     if len(fits) > len(ranks) and held.logdensities is not None:
         misfits = [held.misfit(fits[i]) for i in (-1, choice)]
-        choice = len(ranks) if matches_density(*misfits) else choice
+        gain = np.mean(fits[-1] - fits[choice])
+        choice = len(ranks) if matches_density(*misfits, gain) else choice
     if choice == len(ranks) and frame is not None:
         return _from_scores(draws, *frame)
     return _Spectrum(draws).truncated(ranks[choice])
 
 
-def matches_density(misfit: float, rival: float) -> bool:
+def matches_density(misfit: float, rival: float, gain: float) -> bool:
     """Whether log weights vary so little that a fit is right even if the chains still lag."""
-    return bool(misfit < min(_CLEAR_GAIN * rival, _MATCHING_MISFIT))
+    return bool(misfit < min(_CLEAR_GAIN * rival, _MATCHING_MISFIT) and gain > -LARGEST_LOSS)
 
 
 def gaussian_log_prob(points: HostArray, mean: HostArray, covariance: HostArray) -> HostArray:

@@ -44,7 +44,8 @@ def fit_mixture(start: Mixture, draws: Draws, capacity: int) -> tuple[Mixture, f
             return max(candidates, key=gain)
         sharp = max((sharpen(mixture, train) for mixture in candidates), key=gain)
         best = max(*candidates, sharp, key=gain)
-        return sharp if matches_density(reweigh(sharp, held)[1], reweigh(best, held)[1]) else best
+        misfits = reweigh(sharp, held)[1], reweigh(best, held)[1]
+        return sharp if matches_density(*misfits, gain(sharp) - gain(best)) else best
 
     def weighed(mixture: Mixture) -> tuple[Mixture, float]:
         return (mixture, np.inf) if draws.logdensities is None else reweigh(mixture, draws)

@@ -9,7 +9,7 @@ import numpy as np
 
 from blackjax_mfm.base import HostArray
 from blackjax_mfm.fitting.draws import Draws
-from blackjax_mfm.fitting.gaussian import fit_gaussian
+from blackjax_mfm.fitting.gaussian import LARGEST_LOSS, fit_gaussian
 from blackjax_mfm.fitting.hierarchy import behind, fit_noncentring
 from blackjax_mfm.fitting.law import Law
 from blackjax_mfm.fitting.marginals import fit_marginals, match_density, with_long_tails
@@ -71,9 +71,10 @@ def refit_law(
 def _wins(rival: _Candidate, best: _Candidate, old: Law, held: Draws) -> bool:
     """By held-out likelihood; or by matching the density, which holds even where the draws lag."""
     law, misfit = rival
+    gain = _gain(law, best[0], held)
     if not law.mixture.is_marginals and misfit < CLOSE_FIT:
-        return True
-    gain = _gain(law, best[0], held) + _LAG * (_reaches_neck(law) - _reaches_neck(best[0]))
+        return gain > -LARGEST_LOSS
+    gain += _LAG * (_reaches_neck(law) - _reaches_neck(best[0]))
     # The law in use need only be as much better as its own fit is poor.
     return gain > _margin(min(best[1], misfit if law is old else np.inf))
 

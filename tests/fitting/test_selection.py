@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import gammaln
 
 from blackjax_mfm.fitting import Draws, Law, refit_law
 from blackjax_mfm.flows import NonCentring, Whitening
@@ -31,3 +32,22 @@ def test_a_law_has_the_neck_that_lagging_draws_lack(least_sd):
     law = refit_law(blank, short_of_the_neck(rng, least_sd), "auto", 8).law
     fresh = short_of_the_neck(rng, 0.01)
     assert fresh.misfit(law.log_prob(fresh.positions)) < 0.5
+
+
+def ordered_normals(rng):
+    return np.sort(rng.normal(size=(8192, DIM)), axis=1), gammaln(DIM + 1)
+
+
+def positive_normals(rng):
+    return np.abs(rng.normal(size=(8192, DIM))), DIM * np.log(2)
+
+
+@pytest.mark.parametrize("make", [ordered_normals, positive_normals])
+def test_a_law_that_matches_the_density_inside_walls_must_lie_there_too(make):
+    """The whole normal has the right values and scores at every draw, and next to no mass there."""
+    positions, log_excess = make(np.random.default_rng(0))
+    values = log_excess - np.square(positions).sum(axis=1) / 2  # laws leave out 2 pi too
+    draws = Draws(positions, np.arange(8192) % 256, -positions, values)
+    blank = Law.of(Whitening.from_moments(np.zeros(DIM), np.eye(DIM), float))
+    law = refit_law(blank, draws, "auto", 8, (np.eye(DIM), np.eye(DIM))).law
+    assert np.mean(values - law.log_prob(positions)) < log_excess / 2
