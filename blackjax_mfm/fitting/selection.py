@@ -108,7 +108,8 @@ def _candidates(
     yield from shapes(usual := _whitened(old.whitening, draws, kind, old.layer and layer, frame))
     if layer and not old.layer:
         layered = _whitened(old.whitening, draws, kind, layer, frame)
-        if _gain(layered, usual, draws.split()[1]) > _LAYER_GAIN:
+        least = max(_LAYER_GAIN, _margin(draws.misfit(usual.log_prob(draws.positions))))
+        if _gain(layered, usual, draws.split()[1]) > least:
             yield from shapes(layered)
     if kind == "auto" and capacity:
         # Coupled wells are correlated, but a whitening that removes this blurs their marginals.
