@@ -1,5 +1,6 @@
 """Extend a fitted mixture along the arms that the chains have not reached the ends of."""
 
+import jax
 import numpy as np
 
 from blackjax_mfm.adaptation.job import Job
@@ -8,6 +9,7 @@ from blackjax_mfm.adaptation.state import State, Warmup
 from blackjax_mfm.base import HostArray, numpy_rng
 from blackjax_mfm.exploration import follow_arms
 from blackjax_mfm.fitting import Draws, fit_mixture, is_large
+from blackjax_mfm.flows import Mixture
 
 _MOST_PEAKS = 32  # the heaviest
 _MOST_DIMENSIONS = 32  # beyond, a few draws of a Gaussian say nothing of the mass under it
@@ -53,7 +55,17 @@ def along_arms(rng: np.random.Generator, state: State, job: Job, draws: Draws) -
         rows, copies = np.unique(picks, return_inverse=True)
         found = evaluated(arms.draws.positions[rows], draws.scores is not None).select(copies)
         draws = draws.joined(found)
+        mixture = _with_room(state) if mixture is law.mixture else mixture
         mixture, _ = fit_mixture(mixture, draws, state.model.capacity)
     if mixture is law.mixture:
         return state
     return with_mixture(state, mixture, job)
+
+
+def _with_room(state: State) -> Mixture:
+    """A full mixture cannot split to reach an arm. Keep its heavier half, and every mode's own."""
+    law, centres = state.model.law(), state.modes.astype(float).main().centres
+    owners = law.mixture.assign(law.white_points(centres))[1].argmax(axis=0)
+    rows = np.union1d(owners, np.argsort(-law.mixture.weights)[: state.model.capacity // 2])
+    kept = jax.tree.map(lambda part: part[rows], law.mixture)
+    return kept.weighted(kept.weights)

@@ -142,7 +142,7 @@ def exact_rosenbrock_draws(rng, count):
 
 
 @pytest.mark.slow
-def test_a_counted_runs_flow_leaves_no_notable_part_of_the_valley_out(x64):
+def test_the_flow_leaves_no_notable_part_of_the_valley_out(x64):
     problem, lost = hard.rosenbrock(), []
     points = exact_rosenbrock_draws(np.random.default_rng(0), 5000)
     values = jax.vmap(problem.logdensity_fn)(points)
