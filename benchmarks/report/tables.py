@@ -44,5 +44,7 @@ def _costs(run: dict[str, Any]) -> list[Any]:
 
 
 def _setting(machine: dict[str, Any]) -> tuple[Any, ...]:
-    versions = (machine["versions"].get(name, "–") for name in ("blackjax_mfm", "python", "jax", "blackjax"))
+    versions = (
+        machine["versions"].get(name, "–") for name in ("blackjax_mfm", "python", "jax", "blackjax")
+    )
     return machine["cpu"], machine["cores"], *versions

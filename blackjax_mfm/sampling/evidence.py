@@ -29,6 +29,7 @@ _MOST_DRAWS, _MOST_SOLVES, _MOST_VALUES = 2**16, 2**12, 2**23
 _SPARE = 8  # times the weighted draws that are needed
 _INEXACT = 0.05  # of the flow's ESS, that is lost
 _CHECK_LADDERS = 1, 3  # times the usual ceiling: a run spends this much more before it warns
+_MOST_REPEATS = 4  # of the longest ladder's walks, if so many would be enough
 _ROUND_TRIPS = 512
 _SUSPECTS = 16  # the heaviest draws, which are solved again
 _GAP_ERRORS, _LEAST_GAP = 4, 0.1  # the weighted draws alone disagree only beyond both
@@ -106,7 +107,11 @@ def with_annealed_check(
         if evidence.weighted_draws >= WEIGHTED_DRAWS:
             break
         annealing = Annealing(rng, flow.finer(), evaluate, survey.coordinates)
-        up, ends = annealing.up(*annealing.ladder(length))
+        up, ends = annealing.up(*(ladder := annealing.ladder(length)))
+        shortfall = WEIGHTED_DRAWS / max(effective_fraction(up) * len(up), 1)
+        if length == _CHECK_LADDERS[-1] and 1 < shortfall < _MOST_REPEATS:
+            more = (annealing.up(*ladder) for _ in range(_MOST_REPEATS - 1))
+            up, ends = map(np.concatenate, zip((up, ends), *more, strict=True))
         ess, shift = effective_fraction(up), largest_shift(ends, up, survey.coordinates)
         evidence = evidence._replace(
             annealed_ess=ess, annealed_shift=shift, weighted_draws=ess * len(up)
