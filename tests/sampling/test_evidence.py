@@ -1,5 +1,7 @@
 """Where the fitted law is poor the evidence is annealed, and checks the chains."""
 
+from unittest.mock import Mock
+
 import jax
 import numpy as np
 import pytest
@@ -122,3 +124,20 @@ def test_mfm_from_adaptation_crosses_between_heavy_tailed_modes():
 
     labels = jax.jit(jax.vmap(chain))(jax.random.split(KEY, (128, 30)))
     assert_expectation(jax.nn.one_hot(labels[:, 15:], 3), [0.2, 0.3, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("effective", "walks", "total"), [(120, 1, 120), (40, 4, 160), (10, 1, 10)]
+)
+def test_the_check_is_repeated_only_where_that_would_be_enough(
+    effective, walks, total, monkeypatch
+):
+    rng = np.random.default_rng(0)
+    log_weights = np.where(np.arange(1024) < effective, 0.0, -np.inf)
+    annealing = Mock(**{"ladder.return_value": (32, 0.5)})
+    annealing.up.side_effect = lambda *_: (log_weights, rng.normal(size=(1024, 2)))
+    monkeypatch.setattr(evidence, "Annealing", lambda *_: annealing)
+    first = evidence.Evidence(0, 0.1, "annealing", 0, 0.01, 0.005, 0, 5, 1, 0)
+    survey = Mock(coordinates=rng.normal(size=(64, 16, 2)))
+    checked = evidence.with_annealed_check(first, rng, Mock(), None, survey)
+    assert annealing.up.call_count == walks and checked.weighted_draws == pytest.approx(total)
