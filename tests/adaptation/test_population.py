@@ -36,6 +36,7 @@ def largest_population(logdensity_fn, position, **options):
     return max(sizes)
 
 
+@pytest.mark.slow
 def test_the_population_grows_only_where_it_is_needed_and_as_effort_allows(x64):
     assert largest_population(lambda x: -x @ x / 2, np.zeros(3)) == 256
     problem = hard.sheet(5, 1_000_000)  # slow to mix at several temperatures, not just the last

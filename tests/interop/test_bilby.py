@@ -99,6 +99,7 @@ def test_fixed_conditional_constrained_and_periodic_priors(offset, mean, square,
     assert stored.log_evidence == result.log_evidence
 
 
+@pytest.mark.slow
 def test_a_joint_prior_may_have_other_parameters_between_its_own(run):
     joint = prior.MultivariateGaussianDist(["a", "b"], mus=[1, -5], covs=np.eye(2) + 1)
     a, b = (prior.MultivariateGaussian(joint, name) for name in "ab")

@@ -30,6 +30,7 @@ def assert_two_modes(draws):
     assert_expectation(draws[..., 1] ** 2, 0.7 * 0.25 + 0.3 * 5)
 
 
+@pytest.mark.slow
 def test_whole_runs_under_vmap_and_the_progress_bar(two_modes, two_modes_result, capfd):
     sampler = bm.mfm(two_modes.logdensity_fn, **two_modes_result.parameters)
     with blackjax.progress_bar(label="frozen mfm"):
@@ -46,6 +47,7 @@ def test_whole_runs_under_vmap_and_the_progress_bar(two_modes, two_modes_result,
     ],
     ids=["nuts", "hmc"],
 )
+@pytest.mark.slow
 def test_other_kernels(two_modes, two_modes_result, kernels):
     sampler = bm.mfm(two_modes.logdensity_fn, **two_modes_result.parameters, **kernels)
     draws = run_chains(sampler, np.full((64, 2), 4.0), 60)
@@ -87,6 +89,7 @@ def test_nuts_crosses_modes_on_the_pullback(two_modes, two_modes_result):
     assert_two_modes(jax.vmap(jax.vmap(lambda z: flow.forward(z)[0]))(references))
 
 
+@pytest.mark.slow
 def test_flow_fitted_to_existing_draws(two_modes):
     draws = {"x": two_modes.sample(KEY, 4000)}
     flow = bm.fit_flow(KEY, draws)

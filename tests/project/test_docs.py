@@ -8,7 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = {"blackjax.md", "examples.md", "models.md"}
+SLOW_PAGES = {"blackjax.md", "examples.md", "likelihoods.md", "models.md"}
 matplotlib.use("agg")
 
 

@@ -141,6 +141,7 @@ def test_a_numpyro_result_keeps_its_plates(tmp_path):
     np.testing.assert_allclose(loaded.best.position["scale"], np.exp(-2), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_microlensing_event_from_data_to_a_colleagues_plot(tmp_path, x64):
     days = 2456836.2 + np.linspace(-40, 40, 60)
 

@@ -68,6 +68,7 @@ def test_mass_beyond_the_earlier_bounds_is_found():
     assert_expectation(result.samples["a"] > 1.5, norm.sf(1.5))
 
 
+@pytest.mark.slow
 def test_earlier_draws_beyond_the_bounds_are_left_out(earlier):
     result = run(ridge(0), bounds=({"a": -0.5, "b": -np.inf}, np.inf), warm_start=earlier)
     assert_evidence(result, np.log(norm.sf(-0.5)))
@@ -80,6 +81,7 @@ def test_a_warm_start_must_be_a_result_over_the_same_parameters(earlier):
         bm.sample(KEY, lambda p: -(p["a"] ** 2), {"a": 0.0}, warm_start=earlier)
 
 
+@pytest.mark.slow
 def test_a_few_earlier_draws_are_no_population():
     few = bm.sample(KEY, ridge(0), START, effort=0.25, num_chains=2, num_samples=2)
     assert num_temperatures(run(ridge(0), warm_start=few)) > 1
