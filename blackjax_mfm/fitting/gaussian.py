@@ -46,7 +46,7 @@ def fit_gaussian(
         margin += np.fmin(_MARGIN_A_MISFIT * held.misfit(best), _MARGIN_A_DIMENSION * dim)
     choice = next(i for i, (gap, error) in enumerate(shortfalls) if gap <= _ERRORS * error + margin)
     if len(fits) > len(ranks) and held.logdensities is not None:
-        misfits = [held.misfit(fits[i]) for i in (-1, choice)]
+        misfits = held.misfit(fits[-1]), held.misfit(fits[choice])
         gain = np.mean(fits[-1] - fits[choice])
         choice = len(ranks) if matches_density(*misfits, gain) else choice
     if choice == len(ranks) and frame is not None:
