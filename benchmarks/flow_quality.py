@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 import blackjax_mfm as bm
 
@@ -50,11 +50,4 @@ def measure(
         "ksd_u": stein.u,
         "ksd_v": stein.v,
         "mmd": None if exact is None else bm.diagnostics.mmd(x, exact),
-        "mode_variance": _four_mode_variance(x) if name == "4-mode" else None,
     }
-
-
-def _four_mode_variance(x: Float[np.ndarray, "draws 2"]) -> float:
-    """Of a coordinate about its mode, for draws within 4 sd of one. Exact draws give 0.997."""
-    squares = np.square(np.abs(x) - 8).sum(axis=1)
-    return float(squares[squares < 16].mean() / 2)

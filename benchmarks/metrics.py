@@ -68,5 +68,4 @@ def cost_to_effective_draws(costs: dict[str, Any], ess: float, is_mixing: bool) 
     return {
         "seconds_to_10k": total("seconds"),
         "evaluations_to_10k": total("evaluations"),
-        "is_extrapolated": ess < EFFECTIVE_DRAWS,
     }
