@@ -13,7 +13,7 @@ from scipy.special import logsumexp, softmax
 from benchmarks.hard.problem import Answer, Draws, Problem, Scalar, Vector, worst_moment
 from benchmarks.hard.quadrature import midpoints
 
-_SPIKE_SD, _SLAB_CHANCE = 0.02, 0.2
+SPIKE_SD, SLAB_CHANCE = 0.02, 0.2
 
 
 def slab(blocks: int = 1, seed: int = 0, predictors: int = 14, rows: int = 30) -> Problem:
@@ -25,8 +25,8 @@ def slab(blocks: int = 1, seed: int = 0, predictors: int = 14, rows: int = 30) -
     data = designs[..., active] @ [1.0, -0.8, 0.6] + rng.normal(size=(blocks, rows))
 
     def spike_and_slab(x: ArrayLike) -> Float[Array, "2 ..."]:
-        spike = np.log1p(-_SLAB_CHANCE) + norm.logpdf(x, 0, _SPIKE_SD)
-        return jnp.stack([spike, np.log(_SLAB_CHANCE) + norm.logpdf(x)])
+        spike = np.log1p(-SLAB_CHANCE) + norm.logpdf(x, 0, SPIKE_SD)
+        return jnp.stack([spike, np.log(SLAB_CHANCE) + norm.logpdf(x)])
 
     def logdensity_fn(x: Vector) -> Scalar:
         fits = jnp.einsum("brp,bp->br", designs, x.reshape(blocks, predictors))
@@ -50,11 +50,11 @@ def _by_subsets(
     """log Z and each predictor's chance of the slab. Given the subset, all is normal."""
     size = design.shape[1]
     subsets = np.array(list(itertools.product([False, True], repeat=size)))
-    variances, pull = np.where(subsets, 1.0, _SPIKE_SD**2), design.T @ data
+    variances, pull = np.where(subsets, 1.0, SPIKE_SD**2), design.T @ data
     precisions = design.T @ design + np.eye(size) / variances[:, None]
     explained = np.linalg.solve(precisions, pull[:, None])[..., 0] @ pull
     log_dets = np.linalg.slogdet(precisions)[1] + np.log(variances).sum(axis=1)
-    log_priors = np.log(np.where(subsets, _SLAB_CHANCE, 1 - _SLAB_CHANCE)).sum(axis=1)
+    log_priors = np.log(np.where(subsets, SLAB_CHANCE, 1 - SLAB_CHANCE)).sum(axis=1)
     log_masses = stats.norm.logpdf(data).sum() + (explained - log_dets) / 2 + log_priors
     return float(logsumexp(log_masses)), softmax(log_masses) @ subsets
 

@@ -20,6 +20,8 @@ from benchmarks.hard.problem import (
 )
 from benchmarks.hard.quadrature import chain_marginals, midpoints
 
+GROWTH_SD = np.sqrt(10)
+
 _SHAPE, _RATE = 2, 0.5  # of the gamma prior on each Poisson rate
 
 
@@ -59,23 +61,22 @@ def changes(seed: int = 0, cuts: int = 3, days: int = 90) -> Problem:
 
 def growth(steps: int = 25, seed: int = 0) -> Problem:
     """The path of a nonlinear state-space model, seen only through its square."""
-    rng, sd = np.random.default_rng(seed), np.sqrt(10)
-    pushes, path = 8 * np.cos(1.2 * np.arange(steps)), np.zeros(steps + 1)
+    rng, sd, path = np.random.default_rng(seed), GROWTH_SD, np.zeros(steps + 1)
     for t in range(steps):
-        path[t + 1] = _drift(path[t]) + pushes[t] + sd * rng.normal()
+        path[t + 1] = next_state(path[t], t) + sd * rng.normal()
     data = path[1:] ** 2 / 20 + rng.normal(size=steps)
 
     def logdensity_fn(x: Vector) -> Scalar:
-        expected = _drift(jnp.append(0.0, x[:-1])) + pushes
+        expected = next_state(jnp.append(0.0, x[:-1]), np.arange(steps))
         return jnp.sum(norm.logpdf(x, expected, sd) + norm.logpdf(data, x**2 / 20))
 
     def solve() -> Answer:
         grid, width = midpoints(-32, 32, 1280)
         sites = stats.norm.pdf(data[:, None], grid**2 / 20) * width
-        sites[0] *= stats.norm.pdf(grid, pushes[0], sd)
+        sites[0] *= stats.norm.pdf(grid, next_state(0.0, 0), sd)
 
         def link(t: int) -> Float[np.ndarray, "grid grid"]:
-            return stats.norm.pdf(grid, _drift(grid[:, None]) + pushes[t + 1], sd)
+            return stats.norm.pdf(grid, next_state(grid[:, None], t + 1), sd)
 
         log_evidence, laws = chain_marginals(sites, link)
         return Answer(log_evidence, lambda draws: worst_share(draws > 0, laws @ (grid > 0)))
@@ -83,8 +84,9 @@ def growth(steps: int = 25, seed: int = 0) -> Problem:
     return Problem(logdensity_fn, np.ones(steps), solve, 0.03)
 
 
-def _drift(x: ArrayLike) -> ArrayLike:
-    return x / 2 + 25 * x / (1 + x**2)
+def next_state(x: ArrayLike, t: ArrayLike) -> ArrayLike:
+    """The growth model's expected state at step `t`, after the state `x`."""
+    return x / 2 + 25 * x / (1 + x**2) + 8 * np.cos(1.2 * t)
 
 
 def decays(seed: int = 0, count: int = 25) -> Problem:

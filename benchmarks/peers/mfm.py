@@ -29,7 +29,6 @@ def sample(task: Task, logdensity_fn: LogDensityFn) -> tuple[Outcome, int]:
     measured = result._measurements
     details = {
         "log_evidence_error": result.log_evidence_error,
-        "trained": bool(np.isfinite(result.history.loss).any()),
         "warnings": result.warnings,
     }
     draws = np.asarray(result.samples).reshape(-1, task.dim)

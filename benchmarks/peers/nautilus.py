@@ -17,10 +17,6 @@ def run(task: Task) -> Outcome:
         vectorized=True,
         seed=task.seed,
     )
-    # A default run would stop after the first call, so one run gives the cost of both.
-    sampler.run(n_eff=EFFECTIVE_DRAWS)
-    details = {"evaluations_keeping_exploration": task.evaluations}
-    sampler.discard_exploration = True
-    sampler.run(n_eff=EFFECTIVE_DRAWS)
+    sampler.run(n_eff=EFFECTIVE_DRAWS, discard_exploration=True)
     points, log_weights, _ = sampler.posterior()
-    return Outcome(points, log_weights, float(sampler.log_z), details)
+    return Outcome(points, log_weights, float(sampler.log_z))

@@ -1,20 +1,20 @@
-"""The prior that a peer starts from: the problem's own, or a normal that covers its mass."""
+"""The prior that a peer starts from, which is the problem's own."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import logsumexp
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Bool, Float
+from scipy import stats
 from scipy.special import gammaincinv, gammaln, ndtri
 
-from benchmarks.hard import clusters, constraints, ordinary, symmetric
+from benchmarks.hard import clusters, constraints, ordinary, regressions, series, symmetric
 from benchmarks.hard.problem import Problem, Scalar, Vector
 
 Points = Float[np.ndarray, "*batch dim"]
-
-_PATH_SD = 10.0  # about that of the growth model's states under its prior
 
 
 class Prior(NamedTuple):
@@ -28,10 +28,12 @@ def prior_of(name: str, problem: Problem) -> Prior:
     dim = len(problem.position)
     k = dim // 3
     match name:
-        case "slab" | "horseshoe" | "blurred":  # the slab; NUTS takes none
+        case "horseshoe" | "blurred":  # only NUTS runs these, and it takes no prior
             return _normal(0.0, 1.0)
+        case "slab":
+            return _spike_and_slab()
         case "growth":
-            return _normal(0.0, _PATH_SD)
+            return _growth_path(dim)
         case "sensors":
             return _normal(0.0, symmetric.PLACE_PRIOR_SD)
         case "arm":
@@ -62,6 +64,30 @@ def _log_gamma(shape: float) -> Prior:
         lambda u: np.log(gammaincinv(shape, u)),
         lambda x: (shape * x - jnp.exp(x) - gammaln(shape)).sum(),
     )
+
+
+def _spike_and_slab() -> Prior:
+    sds = np.array([regressions.SPIKE_SD, 1.0])
+    chances = np.array([1 - regressions.SLAB_CHANCE, regressions.SLAB_CHANCE])
+    law = stats.Mixture([stats.Normal(sigma=sd) for sd in sds], weights=chances)
+    return Prior(
+        law.icdf, lambda x: logsumexp(norm.logpdf(x[:, None], 0, sds), axis=1, b=chances).sum()
+    )
+
+
+def _growth_path(steps: int) -> Prior:
+    def transform(u: Points) -> Points:
+        path, state = series.GROWTH_SD * ndtri(u), 0.0
+        for t in range(steps):
+            path[..., t] += series.next_state(state, t)
+            state = path[..., t]
+        return path
+
+    def logdensity_fn(x: Vector) -> Scalar:
+        expected = series.next_state(jnp.append(0.0, x[:-1]), np.arange(steps))
+        return norm.logpdf(x, expected, series.GROWTH_SD).sum()
+
+    return Prior(transform, logdensity_fn)
 
 
 def _joined(head: Prior, k: int, tail: Prior) -> Prior:

@@ -19,12 +19,14 @@ from benchmarks.suites import peers as suite
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-@pytest.mark.parametrize("name", ["arm", "labels-4", "sheet", "logistic"])
+@pytest.mark.parametrize("name", ["arm", "labels-4", "sheet", "logistic", "slab", "growth"])
 def test_a_prior_has_the_density_of_its_transform(name):
     (maker, *arguments), dim = suite.ROWS[name].problem, suite.ROWS[name].dim
     prior = prior_of(maker, getattr(hard, maker)(*arguments))
     u = np.random.default_rng(0).uniform(0.05, 0.95, dim)
-    slopes = (prior.transform(u + 1e-6) - prior.transform(u - 1e-6)) / 2e-6
+    # Each transform is triangular, so its determinant is the product of these slopes.
+    steps = 1e-6 * np.eye(dim)
+    slopes = np.diag(prior.transform(u + steps) - prior.transform(u - steps)) / 2e-6
     value = jax.jit(prior.logdensity_fn)(prior.transform(u))
     assert value == pytest.approx(-np.log(slopes).sum(), abs=1e-6)
 
