@@ -6,7 +6,7 @@ from pathlib import Path
 from benchmarks.report import answers, entry_points, paper, peers, tables
 
 ROOT = Path(__file__).parents[2]
-_DOCS = ("peers", "accuracy", "paper", "likelihoods")
+_DOCS = ("peers", "accuracy", "paper", "likelihoods", "modes")
 PAGES = (ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in _DOCS))
 
 _BLOCK = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)

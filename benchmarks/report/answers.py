@@ -1,4 +1,4 @@
-"""The scorecard's tables, which hold runs against right answers and beside the release."""
+"""The tables that hold runs against right answers: the scorecard's, and that of lost modes."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from benchmarks.accuracy.rows import ROWS as TARGETS
 from benchmarks.report.markdown import cell, table
 from benchmarks.report.tables import finished
 from benchmarks.suites import scorecard
+from benchmarks.suites.basins import BUDGETS, SHAPES
 
 Runs = list[dict[str, Any]]
 
@@ -47,6 +48,15 @@ def coverage() -> str:
     offsets = np.abs(_offsets(finished("scorecard", release=False)))
     counts = [len(offsets), int(np.sum(offsets < 2)), int(np.sum(offsets > 4))]
     return table(["Runs with an exact log Z", "Within two errors", "Beyond four"], [counts])
+
+
+def basins() -> str:
+    lines = []
+    for dim, modes in SHAPES:
+        runs = finished("basins", dim=dim, modes=modes)
+        if len(runs) == len(BUDGETS):
+            lines.append([dim, modes, *(f"{run['lost']} ({run['warned']})" for run in runs)])
+    return table(["Dimensions", "Modes", "Defaults", "Spending less"], lines)
 
 
 def _scores(rows: dict[str, Any]) -> str:
