@@ -6,15 +6,14 @@ import numpy as np
 
 from benchmarks import results, trials
 from benchmarks.accuracy.rows import ROWS as TARGETS
-from benchmarks.report.markdown import cell, table
+from benchmarks.report.markdown import cell, table, tally
 from benchmarks.report.tables import finished
 from benchmarks.suites import scorecard
 from benchmarks.suites.basins import BUDGETS, SHAPES
 
 Runs = list[dict[str, Any]]
 
-_HEADER = ["Problem", "Verdicts", "Error (limit)", "log Z, in errors", "CPU s", "Evaluations"]
-_HEADER += ["Flow ESS", "Release: verdicts", "CPU s", "Evaluations", "Flow ESS"]
+_COSTS = ["CPU s", "Evaluations", "Flow ESS"]
 
 
 def posteriors() -> str:
@@ -33,6 +32,17 @@ def targets() -> str:
     return _scores(TARGETS)
 
 
+def beside_release() -> str:
+    lines = []
+    for name in (*scorecard.ROWS, *TARGETS):
+        cases = [{"row": name, "seed": 0, "release": x} for x in (False, True)]
+        if all(_verdicts(**case) for case in cases):
+            lines.append([name])
+            for case in cases:
+                lines[-1] += [_verdicts(**case), *_costs(finished("scorecard", **case))]
+    return table(["Problem", "Verdict", *_COSTS, "0.2.0: verdict", *_COSTS], lines)
+
+
 def trained_flows() -> str:
     lines = []
     for name in scorecard.FLOWS:
@@ -41,7 +51,7 @@ def trained_flows() -> str:
             figures = [[run[key] for run in runs] for key in ("flow_ess", "cpu_seconds")]
             lines[-1] += [np.median(x) if runs else None for x in figures]
     lines = [line for line in lines if line[1] is not None]
-    return table(["Problem", "Flow ESS", "CPU s", "Release: flow ESS", "CPU s"], lines)
+    return table(["Problem", "Flow ESS", "CPU s", "0.2.0: flow ESS", "CPU s"], lines)
 
 
 def coverage() -> str:
@@ -62,23 +72,21 @@ def basins() -> str:
 def _scores(rows: dict[str, Any]) -> str:
     lines = []
     for name in rows:
-        ours, theirs = (finished("scorecard", row=name, release=x) for x in (False, True))
-        if ours:
-            error = f"{cell(np.max([run['error'] for run in ours]))} ({ours[0]['tol']})"
-            figures = [error, max(_offsets(ours), key=abs, default=None), *_costs(ours)]
-            lines.append([name, _verdicts(name, False), *figures, _verdicts(name, True)])
-            lines[-1] += _costs(theirs)
-    return table(_HEADER, lines)
+        if runs := finished("scorecard", row=name, release=False):
+            error = f"{cell(np.max([run['error'] for run in runs]))} ({runs[0]['tol']})"
+            offset = max(_offsets(runs), key=abs, default=None)
+            lines.append([name, _verdicts(row=name, release=False), error, offset, *_costs(runs)])
+    return table(["Problem", "Verdicts", "Error (limit)", "log Z, in errors", *_COSTS], lines)
 
 
-def _verdicts(name: str, release: bool) -> str | None:
+def _verdicts(**conditions: Any) -> str:
     """A run that timed out or crashed has that for its verdict."""
     verdicts = [
         trials.verdict(record["result"]) if record["status"] == "ok" else record["status"]
         for record in results.load("scorecard")
-        if (record["case"]["row"], record["case"]["release"]) == (name, release)
+        if conditions.items() <= record["case"].items()
     ]
-    return "; ".join(f"{verdicts.count(x)} {x}" for x in sorted(set(verdicts))) or None
+    return tally(verdicts)
 
 
 def _offsets(runs: Runs) -> list[float]:

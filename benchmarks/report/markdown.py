@@ -17,3 +17,7 @@ def cell(value: Any) -> str:
 def table(header: list[str], rows: Iterable[list[Any]]) -> str:
     lines = [header, ["---"] * len(header), *([cell(value) for value in row] for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def tally(outcomes: list[str]) -> str:
+    return "; ".join(f"{outcomes.count(x)} {x}" for x in sorted(set(outcomes)))

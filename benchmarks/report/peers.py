@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.report.markdown import cell, table
+from benchmarks.report.markdown import cell, table, tally
 from benchmarks.report.tables import finished
 from benchmarks.suites.peers import ROWS, is_right
 from benchmarks.trials import Run
@@ -60,12 +60,11 @@ def _brief(runs: list[Run]) -> list[str]:
 
 def _in_full(runs: list[Run]) -> list[Any]:
     outcomes, ended = list(map(_outcome, runs)), [run for run in runs if not run["capped"]]
-    tally = "; ".join(f"{outcomes.count(x)} {x}" for x in sorted(set(outcomes)))
     error = f"{cell(max(run['error'] for run in ended))} ({ended[0]['tol']})" if ended else None
     offs = [abs(run["log_evidence_off"]) for run in ended if run["log_evidence_off"] is not None]
     points = max(run["live_points"] or 0 for run in runs) or None
     evaluations = int(np.median([run["evaluations"] or 0 for run in runs])) or None
-    return [tally, error, max(offs, default=None), points, evaluations, _brief(runs)[1]]
+    return [tally(outcomes), error, max(offs, default=None), points, evaluations, _brief(runs)[1]]
 
 
 def _outcome(run: Run) -> str:

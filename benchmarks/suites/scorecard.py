@@ -65,7 +65,8 @@ _SUBSET = {
     *("slab", "growth", "horseshoe", "sheet", "sensors", "parallax", "rough-numpy", "eggbox"),
     *("labels-4", "tones-1", "rotors", "rosenbrock", "16-mode", "Many Well 32", "Funnel 10"),
 }
-# Seed by seed, so that a suite that is cut short has something on every row.
+# Seed by seed, so that a suite that is cut short has something on every row. The release and the
+# trained flows take one seed.
 CASES = [
     {
         "row": name,
@@ -76,6 +77,7 @@ CASES = [
     for seed in range(SEEDS)
     for name in (*ROWS, *TARGETS, *FLOWS)
     for release in (False, True)
+    if seed == 0 or not (release or name in FLOWS)
 ]
 
 

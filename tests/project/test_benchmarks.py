@@ -94,8 +94,10 @@ def test_wrong_and_unfinished_runs_count_against_their_row(no_records):
     case = {"row": "eggbox", "seed": 0, "release": True, "subset": False}
     results.save("scorecard", {"case": case, "status": "timeout"})
     assert answers.hidden_modes().splitlines()[2:] == [
-        "| eggbox | 1 right; 1 wrong; 1 wrong, warned | 0.05 (0.04) | -20 | 10 | 500 | 0.5 "
-        "| 1 timeout | – | – | – |"
+        "| eggbox | 1 right; 1 wrong; 1 wrong, warned | 0.05 (0.04) | -20 | 10 | 500 | 0.5 |"
+    ]
+    assert answers.beside_release().splitlines()[2:] == [
+        "| eggbox | 1 right | 10 | 500 | 0.5 | 1 timeout | – | – | – |"
     ]
     assert answers.coverage().endswith("| 3 | 2 | 1 |")
 
