@@ -17,6 +17,7 @@ MAIN_TABLES = {
     "accuracy": "posteriors",
     "paper": "published_tables",
     "likelihoods": "warm_starts",
+    "modes": "basins",
 }
 
 
