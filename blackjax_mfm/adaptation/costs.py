@@ -31,6 +31,7 @@ _COMPILED_CALL = 60_000  # taking an ensemble into a program and out again
 _HOST_ELEMENT = 300  # a coordinate's way through a proposal in NumPy
 _POPULATION_BUDGET, _POPULATIONS = 1e8, (1024, 4096)  # for one move; and limits on the largest
 _LONGEST_DRAW, _LONGEST_A_DIMENSION, _MANY_REDRAWS = 256, 12, 16
+_PATIENT_DIMENSION, _MOST_PATIENCE = 32, 6  # the most that the ceilings suit; and a bound on time
 _POPULATION_VALUES = 2**16  # in many dimensions gradients do the work, and need no crowd
 
 
@@ -67,6 +68,11 @@ def compiles_redraws(state: State, job: Job) -> bool:
 def longest_draw(job: Job) -> float:
     """In evaluations. Wells are redrawn one at a time, so it grows with the dimension."""
     return max(_LONGEST_DRAW, _LONGEST_A_DIMENSION * job.space.dim) * job.options.effort
+
+
+def patience(job: Job) -> float:
+    """Multiplies the ceilings on a population's moves, which must reach every coordinate."""
+    return float(np.clip(job.space.dim / _PATIENT_DIMENSION, 1, _MOST_PATIENCE))
 
 
 def largest_population(job: Job) -> float:

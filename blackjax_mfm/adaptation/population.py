@@ -152,7 +152,9 @@ def _heated(rng: np.random.Generator, state: State, turn: Turn, target_ess: floa
     state = _with_snapshots(state, snapshots, job)
     if temperature < 1:
         return state
-    return with_modes_seeded(rng, state, job, _rough_evidence(rng, snapshots[-1], guides, job))
+    # A bridge to a poor law falls far short, and the listed modes would then pass for the whole.
+    log_z = np.fmax(_rough_evidence(rng, snapshots[-1], guides, job), state.log_evidence)
+    return with_modes_seeded(rng, state, job, float(log_z))
 
 
 def _preconditioned(state: State, guides: list[Guide], turn: Turn) -> State:
@@ -211,10 +213,11 @@ def _mixed(
     guides: list[Guide],
     state: State,
     job: Job,
-    limits: tuple[float, int],
+    limits: tuple[float, float],
 ) -> Mixed:
     assert state.portfolio is not None
     (memory, most), least, portfolio = limits, _FEWEST_MOVES, state.portfolio
+    most *= costs.patience(job)
     if portfolio.is_easy and limits is _STAGE:
         most = least = _FEWEST_MOVES // (1 + bool(job.meter.is_thrifty))
     # New guides may suit jumps better than the last did.
