@@ -42,11 +42,11 @@ ROWS = {
     "eggbox": Row(("eggbox",), 2, ("nss", "dynesty"), "Eggbox, 18 peaks"),
     "slab": Row(("slab",), 14, ("smc",), "Spike-and-slab regression"),
     "labels-4": Row(("labels", 4), 12, ("smc",), "Mixture with label switching"),
+    "sheet": Row(("sheet",), 4, ("smc", "nss"), "Thin curved sheet"),
     "blurred": Row(("blurred",), 123, ("nuts",)),
     "logistic": Row(("logistic",), 6, ("nuts", "mfm-numpy", "nautilus")),
     "rosenbrock": Row(("rosenbrock",), 10, ("nss",)),
     "growth": Row(("growth",), 25, ("smc",)),
-    "sheet": Row(("sheet",), 4, ("smc", "nss")),
     "arm": Row(("arm",), 10, ("smc",)),
     "sensors": Row(("sensors",), 12, ("smc",)),
 }

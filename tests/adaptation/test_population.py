@@ -45,6 +45,19 @@ def test_the_population_grows_only_where_it_is_needed_and_as_effort_allows(x64):
     assert largest_population(*arguments, bounds=problem.bounds, effort=0.125) == 512
 
 
+@pytest.mark.slow
+@own_settings()
+def test_tempering_keeps_the_weights_of_wells_in_many_dimensions(x64):
+    problem = hard.well_chain(128, seed=FRESH_SEED)
+    job = problem_of(problem.logdensity_fn, problem.position)
+    run = begin(KEY, job)
+    while run.state.temperature < 1:
+        run = advance(run, job)
+    points = run.state.population.positions[-1]
+    # Four standard errors of a share, if a third of the points are effective.
+    assert problem.solve().error(points) < 4 * np.sqrt(0.25 / (len(points) / 3))
+
+
 def test_limits_only_decide_when_to_stop(two_modes, two_modes_result):
     def draws(**options):
         return bm.sample(KEY, two_modes.logdensity_fn, np.zeros(2), **options).samples
