@@ -31,7 +31,8 @@ _COMPILED_CALL = 60_000  # taking an ensemble into a program and out again
 _HOST_ELEMENT = 300  # a coordinate's way through a proposal in NumPy
 _POPULATION_BUDGET, _POPULATIONS = 1e8, (1024, 4096)  # for one move; and limits on the largest
 _LONGEST_DRAW, _LONGEST_A_DIMENSION, _MANY_REDRAWS = 256, 12, 16
-_PATIENT_DIMENSION, _MOST_PATIENCE = 32, 6  # the most that the ceilings suit; and a bound on time
+_PATIENT_DIMENSION = 32  # the most that the population's ceilings suit
+_DEAR_MOVE = 4e5  # a ceiling rises only as far as it would cost with moves of this price
 _POPULATION_VALUES = 2**16  # in many dimensions gradients do the work, and need no crowd
 
 
@@ -72,7 +73,7 @@ def longest_draw(job: Job) -> float:
 
 def patience(job: Job) -> float:
     """Multiplies the ceilings on a population's moves, which must reach every coordinate."""
-    return float(np.clip(job.space.dim / _PATIENT_DIMENSION, 1, _MOST_PATIENCE))
+    return max(min(job.space.dim / _PATIENT_DIMENSION, _DEAR_MOVE / _move_cost(job)), 1)
 
 
 def largest_population(job: Job) -> float:
