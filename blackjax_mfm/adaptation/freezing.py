@@ -35,9 +35,9 @@ def choose_flow(run: Warmup, job: Job) -> Warmup:
     state = replace(run.state, model=model).entering(Phase.FROZEN)
     if state.portfolio and model.pruned().network and not job.options.recipe.ends_in_kernel:
         # The network takes over from the other moves, until a pilot shows that they are needed.
-        rates = state.portfolio.rates * min(
-            _MOVES_BESIDE_A_NETWORK / costs.draw_price(state, job), 1
-        )
+        # So they are cut no further than the pilots can undo.
+        share = _MOVES_BESIDE_A_NETWORK / costs.draw_price(state, job)
+        rates = state.portfolio.rates * np.clip(share, _MOST_GROWTH**-_MOST_PILOTS, 1)
         state = replace(state, portfolio=state.portfolio._replace(rates=rates))
     return run._replace(state=state)
 
