@@ -10,7 +10,7 @@ from benchmarks.trials import Row
 _ROWS = {
     "ode-numpy": Row(("lotka_volterra",), from_numpy=True, min_ess=2000),
     "parallax-numpy": Row(("parallax",), from_numpy=True, min_ess=2000),
-    **{name: ROWS[name] for name in ("decays", "sheet")},
+    "sheet": ROWS["sheet"],
 }
 CASES = [{"row": name} for name in _ROWS]
 _EARLIER_POWER = 0.8  # of the density, which is about as wide as with a fifth less data
