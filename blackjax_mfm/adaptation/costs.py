@@ -71,9 +71,10 @@ def longest_draw(job: Job) -> float:
     return max(_LONGEST_DRAW, _LONGEST_A_DIMENSION * job.space.dim) * job.options.effort
 
 
-def patience(job: Job) -> float:
+def patience(job: Job, wanted: float = 1) -> float:
     """Multiplies the ceilings on a population's moves, which must reach every coordinate."""
-    return max(min(job.space.dim / _PATIENT_DIMENSION, _DEAR_MOVE / _move_cost(job)), 1)
+    wanted = max(wanted, job.space.dim / _PATIENT_DIMENSION)
+    return max(min(wanted, _DEAR_MOVE / _move_cost(job)), 1)
 
 
 def largest_population(job: Job) -> float:

@@ -34,6 +34,7 @@ _DRAWS_A_POINT = 8  # at most, for a fit
 # The memory that may be left, and the most evaluations a point: at a temperature; before the
 # first fit, after which moves are better; before a later one; and in the pilot that sizes a draw.
 _STAGE, _FIRST_ROUND, _ROUND, _PILOT = (0.5, 64), (0.3, 32), (0.3, 128), (0.2, 512)
+_LONGEST_STAGE = 4  # times its ceiling, while the log density lags: it sets the next weights
 _FEWEST_MOVES = 4  # in each of these, and in a draw unless evaluations are dear
 _DRAW_MEMORY = 0.55  # three draws in ten are then effective
 # Points linger in a tail that the law lacks, and are too few for the pilot to see. So a draw has
@@ -217,13 +218,16 @@ def _mixed(
 ) -> Mixed:
     assert state.portfolio is not None
     (memory, most), least, portfolio = limits, _FEWEST_MOVES, state.portfolio
+    is_weighed = limits is _STAGE and not job.meter.is_thrifty
+    utmost = most * costs.patience(job, _LONGEST_STAGE if is_weighed else 1)
     most *= costs.patience(job)
     if portfolio.is_easy and limits is _STAGE:
-        most = least = _FEWEST_MOVES // (1 + bool(job.meter.is_thrifty))
+        utmost = most = least = _FEWEST_MOVES // (1 + bool(job.meter.is_thrifty))
     # New guides may suit jumps better than the last did.
     gains = np.concatenate([np.ones_like(portfolio.gains[:1]), portfolio.gains[1:]])
     state = replace(state, portfolio=portfolio._replace(gains=gains))
-    return mix(rng, points, guides, state, job, memory, (least, most * job.options.effort))
+    allowed = least, most * job.options.effort, utmost * job.options.effort
+    return mix(rng, points, guides, state, job, memory, allowed)
 
 
 def _crossed_guides(rng: np.random.Generator, state: State, weights: HostArray) -> list[Guide]:

@@ -26,6 +26,7 @@ _EVEN_SHARE = 0.15  # of the effort, so that a move that has come to pay is noti
 _EASY = 16  # evaluations: a population that mixes in fewer is not worth compiling HMC for
 _FOCUS = 4  # a statistic counts as this power of the memory that is left of it
 _TAIL = 0.02  # clipped at each end, so that a few far points do not decide what mixes
+_DENSITY_MEMORY = 0.25  # past this, the same points win at each temperature and few families last
 _HMC_ACCEPTANCE = 0.7
 _SNAPSHOTS = 4
 
@@ -70,11 +71,12 @@ def mix(
     state: State,
     job: Job,
     memory: float,
-    costs_allowed: tuple[float, float],
+    costs_allowed: tuple[float, float, float],
 ) -> Mixed:
     """Move until each coordinate, and the log density, keeps at most `memory` of its start.
 
-    Equal parts of `points` follow a guide each. The cost stays within `costs_allowed`.
+    Equal parts of `points` follow a guide each. `costs_allowed` are the least, the most, and
+    the most while the log density is among what lags.
     """
     assert state.portfolio is not None
     portfolio = jax.tree.map(np.array, state.portfolio)
@@ -87,7 +89,10 @@ def mix(
     left, counts, cost = 1.0 * (spread > 0), np.zeros(len(Move)), 0.0
     travelled = np.zeros(portfolio.gains.shape)
     snapshots, stride = list[Population](), 1
-    while cost < costs_allowed[0] or (cost < costs_allowed[1] and left.max() > memory):
+    least, most, utmost = costs_allowed
+    while cost < least or (
+        left.max() > memory and cost < (utmost if left[-1] > _DENSITY_MEMORY else most)
+    ):
         urgency = left.clip(min=0) ** _FOCUS + 1e-9
         # Distance that a move has covered many times over was within a well, and leads nowhere.
         worth = (portfolio.gains / (1 + travelled) ** 2) @ urgency / prices

@@ -115,7 +115,7 @@ def mixed(logdensity_fn, draw):
     state = at_temperature(job, rng).tuning_with(step_size=0.02)
     points = portfolio.population_at(starts, state, job)
     with np.errstate(all="ignore"):
-        return portfolio.mix(rng, points, [Guide(draw(rng))], state, job, 0.2, (4, 400))
+        return portfolio.mix(rng, points, [Guide(draw(rng))], state, job, 0.2, (4, 400, 400))
 
 
 def test_wells_are_left_to_redraws_and_one_mode_to_jumps():
