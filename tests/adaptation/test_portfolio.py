@@ -129,3 +129,19 @@ def test_wells_are_left_to_redraws_and_one_mode_to_jumps():
     assert many.memory < 0.2 and many.counts.argmax() == Move.REDRAW
     one = mixed(lambda x: -x @ x / 2, lambda rng: rng.normal(size=(512, 1)))
     assert one.memory < 0.2 and one.cost < 8 and not one.counts[Move.SHORT_PATH :].any()
+
+
+@pytest.mark.parametrize("step, ceiling", [(0, 60), (5, 200)], ids=["level", "uneven"])
+def test_moves_pass_their_ceiling_only_while_the_log_density_lags(step, ceiling):
+    def far_modes(x):
+        return jnp.logaddexp(-((x[0] - 50) ** 2) / 2, step - (x[0] + 50) ** 2 / 2)
+
+    rng = np.random.default_rng(0)
+    starts = rng.choice([-50, 50], (512, 1)) + rng.normal(size=(512, 1))
+    job = problem_of(far_modes, starts[0])
+    state = at_temperature(job, rng).tuning_with(step_size=0.02)
+    points = portfolio.population_at(starts, state, job)
+    guide = Guide(50 + rng.normal(size=(512, 1)))  # so no move crosses between the modes
+    with np.errstate(all="ignore"):
+        end = portfolio.mix(rng, points, [guide], state, job, 0.2, (4, 60, 200))
+    assert ceiling <= end.cost < ceiling + 30  # the last move may be a long path
