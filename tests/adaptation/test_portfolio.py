@@ -108,14 +108,15 @@ def test_paths_keep_a_target_on_a_circle_and_cross_its_cut():
     assert np.mean((x[:, 0] < np.pi) != (before[:, 0] < np.pi)) > 0.4
 
 
-def mixed(logdensity_fn, draw):
+def mixed(logdensity_fn, draw, draw_guide=None, costs_allowed=(4, 400, 400)):
     rng = np.random.default_rng(0)
     starts = draw(rng)
     job = problem_of(logdensity_fn, starts[0])
     state = at_temperature(job, rng).tuning_with(step_size=0.02)
     points = portfolio.population_at(starts, state, job)
+    guide = Guide((draw_guide or draw)(rng))
     with np.errstate(all="ignore"):
-        return portfolio.mix(rng, points, [Guide(draw(rng))], state, job, 0.2, (4, 400, 400))
+        return portfolio.mix(rng, points, [guide], state, job, 0.2, costs_allowed)
 
 
 def test_wells_are_left_to_redraws_and_one_mode_to_jumps():
@@ -136,12 +137,11 @@ def test_moves_pass_their_ceiling_only_while_the_log_density_lags(step, ceiling)
     def far_modes(x):
         return jnp.logaddexp(-((x[0] - 50) ** 2) / 2, step - (x[0] + 50) ** 2 / 2)
 
-    rng = np.random.default_rng(0)
-    starts = rng.choice([-50, 50], (512, 1)) + rng.normal(size=(512, 1))
-    job = problem_of(far_modes, starts[0])
-    state = at_temperature(job, rng).tuning_with(step_size=0.02)
-    points = portfolio.population_at(starts, state, job)
-    guide = Guide(50 + rng.normal(size=(512, 1)))  # so no move crosses between the modes
-    with np.errstate(all="ignore"):
-        end = portfolio.mix(rng, points, [guide], state, job, 0.2, (4, 60, 200))
+    def of_both(rng):
+        return rng.choice([-50, 50], (512, 1)) + rng.normal(size=(512, 1))
+
+    def of_one(rng):  # so no move crosses between the modes
+        return 50 + rng.normal(size=(512, 1))
+
+    end = mixed(far_modes, of_both, of_one, (4, 60, 200))
     assert ceiling <= end.cost < ceiling + 30  # the last move may be a long path
