@@ -18,6 +18,7 @@ from blackjax_mfm.diagnostics.importance import (
     effective_fraction,
     importance_estimate,
     largest_shift,
+    mass_beyond_weights,
     weight_spread,
 )
 from blackjax_mfm.diagnostics.mixing import (

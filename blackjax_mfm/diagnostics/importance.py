@@ -36,6 +36,16 @@ def importance_estimate(log_weights: HostArray) -> tuple[float, float]:
     return float(peak + np.log(weights.mean())), float(error)
 
 
+def mass_beyond_weights(proposed: HostArray, visited: HostArray) -> float:
+    """The share of the mass whose log weight tops all those `proposed`, and which they so miss.
+
+    `visited` is shaped (chain, draw). Only chains that come and go measure that share, so each
+    counts as far as it is also elsewhere, and one that stays there counts for nothing.
+    """
+    shares = np.mean(visited > proposed.max(), axis=1)
+    return float(np.mean(shares * (1 - shares)))
+
+
 def largest_shift(points: HostArray, log_weights: HostArray, draws: HostArray) -> float:
     """How far weighted `points` lie from `draws`, shaped (chain, draw, dim), in standard errors.
 

@@ -8,7 +8,8 @@ from blackjax_mfm.base import HostArray
 
 _SUPERCHAINS = 16  # enough for a variance between them, with 8 of the usual 128 chains in each
 _NOISE_ERRORS = 3  # the worst of many quantities seldom strays further by chance
-_TAIL, _THINNING = 0.002, 4  # clipped at each end, which neighbouring draws place no better
+_TAIL = 0.005  # clipped at each end: just over one chain of 256, which alone decides nothing
+_THINNING = 4  # neighbouring draws place that quantile no better
 _MOST_DIRECTIONS = 256  # beyond this, the chains are too few to find the slowest
 _COLUMNS = 64  # quantities handled at once
 
@@ -61,7 +62,7 @@ def _effective_draws(draws: HostArray) -> float:
 
 
 def _clipped_blocks(draws: HostArray) -> Iterator[HostArray]:
-    """One far excursion in a heavy tail says nothing about mixing."""
+    """One far excursion, in a heavy tail or a very light mode, says little of how the rest mix."""
     for start in range(0, draws.shape[2], _COLUMNS):
         block = np.asarray(draws[:, :, start : start + _COLUMNS], float)
         yield np.clip(block, *np.quantile(block[:, ::_THINNING], [_TAIL, 1 - _TAIL], axis=(0, 1)))

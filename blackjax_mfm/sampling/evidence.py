@@ -17,6 +17,7 @@ from blackjax_mfm.diagnostics import (
     effective_fraction,
     importance_estimate,
     largest_shift,
+    mass_beyond_weights,
     weight_spread,
 )
 from blackjax_mfm.problem import Evaluator
@@ -78,10 +79,13 @@ def estimate(
     else:
         up, down, ends = Annealing(rng, flow, evaluate, draws).run()
 
-    (log_evidence, error), check = bridge_estimate(up, down), importance_estimate(up)
-    # The check does not use the chains, so it also exposes chains that have not converged.
-    gap, noise = abs(check[0] - log_evidence), np.hypot(check[1], error)
-    least = _LEAST_GAP if check[0] > log_evidence else _LEAST_SHORTFALL
+    log_evidence, error = bridge_estimate(up, down)
+    # The check takes from the chains only what its draws cannot see, so it also exposes chains
+    # that have not converged.
+    check, check_error = importance_estimate(up)
+    check -= np.log1p(-mass_beyond_weights(up, down))
+    gap, noise = abs(check - log_evidence), np.hypot(check_error, error)
+    least = _LEAST_GAP if check > log_evidence else _LEAST_SHORTFALL
     # The solver's biases in two directions can add up. What chance leaves of a gap is error too.
     errors = error, 2 * fine_round_trip * bool(count), np.fmax(gap - 2 * noise, 0)
     ess, weighted_ess = effective_fraction(proposed), effective_fraction(up)
