@@ -48,8 +48,8 @@ def effective_draws(draws: HostArray) -> float:
     values, vectors = np.linalg.eigh(np.tensordot(points, points, ((0, 1), (0, 1))))
     white = vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1] + 1e-300))
     axis = white @ np.linalg.svd(points.mean(axis=1) @ white, full_matrices=False)[2][0] / scale
-    others = draws[1::2] @ axis
-    return min(least, _effective_draws(others[..., None]) * len(draws) / len(others))
+    others = next(_clipped_blocks(draws @ axis[:, None]))[1::2]
+    return min(least, _effective_draws(others) * len(draws) / len(others))
 
 
 def _effective_draws(draws: HostArray) -> float:

@@ -12,7 +12,7 @@ from benchmarks import hard, trials
 from benchmarks.accuracy import measure
 from benchmarks.accuracy.rows import ROWS as TARGETS
 from benchmarks.suites.scorecard import ROWS
-from blackjax_mfm.adaptation import Warmup, advance, begin, opening
+from blackjax_mfm.adaptation import Warmup, advance, begin, opening, population
 from blackjax_mfm.runtime import own_settings
 
 KEY, FRESH_SEED = jax.random.key(0), 101
@@ -56,6 +56,25 @@ def test_tempering_keeps_the_weights_of_wells_in_many_dimensions(x64):
     points = run.state.population.positions[-1]
     # Four standard errors of a share, if a third of the points are effective.
     assert problem.solve().error(points) < 4 * np.sqrt(0.25 / (len(points) / 3))
+
+
+@own_settings()
+def test_a_bridge_that_falls_short_does_not_set_the_shares_of_reseeded_modes(
+    two_modes, monkeypatch
+):
+    asked = []
+
+    def reseed(rng, modes, positions, log_evidence):
+        asked.append(log_evidence)
+        return positions
+
+    monkeypatch.setattr(population, "_rough_evidence", lambda *_: -200.0)
+    monkeypatch.setattr(population, "reseed", reseed)
+    job = problem_of(two_modes.logdensity_fn, np.zeros(2))
+    run = begin(KEY, job)
+    while run.state.temperature < 1:
+        run = advance(run, job)
+    assert asked == [run.state.log_evidence]
 
 
 def test_limits_only_decide_when_to_stop(two_modes, two_modes_result):

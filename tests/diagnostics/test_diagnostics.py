@@ -97,3 +97,22 @@ def test_effective_draws_see_a_slow_direction_across_the_axes():
     assert mixing.effective_draws(draws @ turn) > 0.6 * 256 * 100
     draws[:, :, 0] = draws[:, :1, 0]
     assert mixing.effective_draws(draws @ turn) < 2 * 256
+
+
+def test_effective_draws_overlook_one_held_chain_and_no_more():
+    draws = np.random.default_rng(0).normal(size=(256, 100, 3))
+    draws[1, :, 0] += 20
+    assert mixing.effective_draws(draws) > advice._EFFECTIVE_DRAWS
+    draws[3, :, 0] += 20
+    assert mixing.effective_draws(draws) < 2 * 256
+
+
+def test_only_chains_that_come_and_go_measure_the_mass_beyond_the_weights():
+    rng, share = np.random.default_rng(0), 0.1
+    proposed, is_beyond = rng.normal(size=1000), rng.random((256, 100)) < share
+    visited = rng.normal(size=is_beyond.shape) + 30 * is_beyond
+    error = np.sqrt(share / is_beyond.size)
+    found = importance.mass_beyond_weights(proposed, visited)
+    assert abs(found - share * (1 - share)) < 4 * error
+    held = np.repeat(visited[:, :1], 100, axis=1)
+    assert importance.mass_beyond_weights(proposed, held) == 0

@@ -60,6 +60,20 @@ def test_chains_that_lack_a_mode_disagree_with_the_walks_up(job, flow, two_modes
     assert "weighted draws, which owe nothing" in " ".join(warnings_for(measured))
 
 
+@pytest.mark.parametrize("chains_cross", [True, False])
+def test_mass_that_the_flow_lacks_is_error_unless_the_chains_cross_into_it(chains_cross):
+    target = bm.targets.gaussian_mixture([[0.0, 0.0], [12.0, 0.0]], 1.0, [0.85, 0.15])
+    job = problem_of(target.logdensity_fn, np.zeros(2))
+    flow = HostFlow.of(blank_with_base(job).model, job).as_sampled(KEY, job)
+    x = np.reshape(target.sample(KEY, 256 * 16), (256, 16, 2))
+    x = x if chains_cross else np.repeat(x[:, :1], 16, axis=1)
+    survey = Step(x, job.evaluator().values(x.reshape(-1, 2)).reshape(256, 16))
+    with np.errstate(all="ignore"):
+        estimate = evidence.estimate(np.random.default_rng(0), flow, job.evaluator(), survey)
+    assert abs(estimate.log_evidence) < 4 * estimate.log_evidence_error
+    assert (estimate.log_evidence_error < 0.05) == chains_cross
+
+
 def test_chains_that_do_not_mix_leave_the_evidence_to_the_population():
     bridged = evidence.Evidence(-9.0, 0.3, "annealing", *[0.0] * 7)
     assert bridged.without_chains(np.nan) == bridged
