@@ -46,12 +46,9 @@ def beside_release() -> str:
 def trained_flows() -> str:
     lines = []
     for name in scorecard.FLOWS:
-        lines.append([name.removesuffix("-flow")])
-        for runs in (finished("scorecard", row=name, release=x) for x in (False, True)):
-            figures = [[run[key] for run in runs] for key in ("flow_ess", "cpu_seconds")]
-            lines[-1] += [np.median(x) if runs else None for x in figures]
-    lines = [line for line in lines if line[1] is not None]
-    return table(["Problem", "Flow ESS", "CPU s", "0.2.0: flow ESS", "CPU s"], lines)
+        for run in finished("scorecard", row=name, release=False):
+            lines.append([name.removesuffix("-flow"), run["flow_ess"], round(run["cpu_seconds"])])
+    return table(["Problem", "Flow ESS", "CPU s"], lines)
 
 
 def coverage() -> str:

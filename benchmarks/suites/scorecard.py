@@ -76,7 +76,7 @@ CASES = [
     }
     for seed in range(SEEDS)
     for name in (*ROWS, *TARGETS, *FLOWS)
-    for release in (False, True)
+    for release in ((False,) if name in FLOWS else (False, True))
     if seed == 0 or not (release or name in FLOWS)
 ]
 
