@@ -36,6 +36,11 @@ def explore_again(run: Warmup, job: Job) -> Warmup:
     proposed = flow.weigh(references, evaluate).log_weights
     log_evidence, _ = bridge_estimate(proposed, visited[:, None])
     outside = mass_outside(rng, evaluate, modes, flow, visited, log_evidence)
+    if not modes.complete and state.population is not None:
+        # Modes that the list lacks show only in the population, as points that jumps seldom free.
+        points, values, _ = (part[-1] for part in state.population)
+        limit = _weight_limit(modes, visited, log_evidence)
+        outside = max(outside, float(np.mean(values - flow.log_probs(points) > limit)))
     run = run._replace(state=state, num_looks=run.num_looks + 1)
     if outside > _NOTABLE_MASS and run.num_looks < MOST_LOOKS and state.population is not None:
         if not modes.complete:  # the population cannot do without the list
@@ -65,10 +70,7 @@ def mass_outside(
 
     `visited` are log weights at the chains, which show how thin the flow is where they do go.
     """
-    middle, high = np.nanquantile(visited, [0.5, 0.84])
-    limit = np.fmax(log_evidence + _LEAST_EXCESS, middle + _SPREADS * (high - middle))
-    # Among countless modes the tallest are listed, and any law of few parts is thin at those.
-    limit += 0 if modes.complete else _TALLEST
+    limit = _weight_limit(modes, visited, log_evidence)
     modes = modes.astype(float).main()
     points = modes.draw(rng, np.searchsorted(modes.shares.cumsum()[:-1], rng.random(_DRAWS)))
     gaussians = modes.mixture().log_prob(points) + reference_log_prob(0 * points[0])
@@ -83,6 +85,14 @@ def mass_outside(
     # Among countless modes those listed are a sample, and stand for the rest.
     log_whole = log_evidence if modes.complete else np.fmin(log_evidence, log_mass)
     return float(expit(logsumexp(log_weights) - np.log(_DRAWS) - log_whole))
+
+
+def _weight_limit(modes: Modes, visited: HostArray, log_evidence: float) -> float:
+    """A point with a higher log weight is outside the flow."""
+    middle, high = np.nanquantile(visited, [0.5, 0.84])
+    limit = np.fmax(log_evidence + _LEAST_EXCESS, middle + _SPREADS * (high - middle))
+    # Among countless modes the tallest are listed, and any law of few parts is thin at those.
+    return float(limit + (0 if modes.complete else _TALLEST))
 
 
 def _reopened(rng: np.random.Generator, state: State, job: Job, log_evidence: float) -> State:
