@@ -13,7 +13,9 @@ from blackjax_mfm.exploration import Modes
 from blackjax_mfm.problem import Meter, OutOfBudget
 from blackjax_mfm.sampling.draws import Run, Step
 
-_CHECKS = 4000  # evaluations: what the final checks take on a good flow, with some to spare
+# Evaluations: what the final checks take on a good flow, in a run that spends less. A larger
+# budget keeps this share for them, since a larger run's checks are larger.
+_CHECKS, _LEAST_CHECKS_SHARE = 4000, 0.02
 OUT_OF_BUDGET = "The budget ran out"  # how its warning begins
 _AMPLE = 10**6  # evaluations, in which most runs finish at their full size
 _CHECKS_SHARE = 0.2  # of the time, and at most of the evaluations
@@ -45,7 +47,8 @@ class Budget:
     def impose(self, meter: Meter, spare_checks: bool = False) -> None:
         share = _CHECKS_SHARE * spare_checks
         if self.max_evaluations is not None:
-            meter.limit = self.max_evaluations - min(share * self.max_evaluations, _CHECKS)
+            checks = max(_CHECKS, _LEAST_CHECKS_SHARE * self.max_evaluations)
+            meter.limit = self.max_evaluations - min(share * self.max_evaluations, checks)
         if self.max_seconds is not None:
             meter.deadline = self.started + (1 - share) * self.max_seconds
 

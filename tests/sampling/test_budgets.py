@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy_densities import HEAVY, Recorded, two_modes
+from support import assert_evidence
 
 import blackjax_mfm as bm
 from benchmarks import hard
@@ -165,6 +166,15 @@ def test_a_budget_that_ends_in_the_checks_keeps_the_draws_and_their_modes(whole,
     result = cut_run(two_modes, "during the final checks", max_evaluations=count(whole[0]) - 1)
     np.testing.assert_array_equal(result.samples, whole[0].samples)
     assert np.isnan(result.log_evidence) and len(result.modes.weights) == 2
+
+
+def test_a_large_budget_that_ends_in_the_draws_still_pays_for_the_checks():
+    target = bm.targets.gaussian_mixture([[-3, 0], [3, 0]], [[0.5], [1.0]], [0.7, 0.3])
+    limits = {"min_ess": 10**7, "max_evaluations": 10**6}
+    with pytest.warns(bm.MFMWarning, match="budget ran out|Too few effective"):
+        result = bm.sample(jax.random.key(0), target.logdensity_fn, np.zeros(2), **limits)
+    assert "draws a chain" in result.warnings[0]
+    assert_evidence(result, 0)
 
 
 def test_max_seconds_is_kept(whole, monkeypatch):
