@@ -72,6 +72,7 @@ def _scores(rows: dict[str, Any]) -> str:
         if runs := finished("scorecard", row=name, release=False):
             error = f"{cell(np.max([run['error'] for run in runs]))} ({runs[0]['tol']})"
             offset = max(_offsets(runs), key=abs, default=None)
+            offset = None if offset is None else round(10 * offset) / 10  # and never -0
             lines.append([name, _verdicts(row=name, release=False), error, offset, *_costs(runs)])
     return table(["Problem", "Verdicts", "Error (limit)", "log Z, in errors", *_COSTS], lines)
 
@@ -88,7 +89,7 @@ def _verdicts(**conditions: Any) -> str:
 
 def _offsets(runs: Runs) -> list[float]:
     return [
-        round((run["log_evidence"] - run["exact_log_evidence"]) / run["log_evidence_error"], 1)
+        (run["log_evidence"] - run["exact_log_evidence"]) / run["log_evidence_error"]
         for run in runs
         if run.get("exact_log_evidence") is not None
     ]
