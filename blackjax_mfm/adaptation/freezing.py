@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from blackjax_mfm.adaptation import costs, ladders, moves
@@ -11,7 +12,7 @@ from blackjax_mfm.adaptation.portfolio import sweep
 from blackjax_mfm.adaptation.reviews import fit_solver, review
 from blackjax_mfm.adaptation.state import Move, Phase, State, Warmup
 from blackjax_mfm.base import HostArray, host_key, numpy_rng
-from blackjax_mfm.diagnostics import effective_draws
+from blackjax_mfm.diagnostics import effective_draws, held_chains
 from blackjax_mfm.kernels import FlowInfo
 
 _PILOT_DRAWS, _MOST_PILOTS = 20, 3  # these also let the chains settle
@@ -61,7 +62,19 @@ def settle(run: Warmup, job: Job) -> Warmup:
         # The flow move that ends a draw is one of its jumps.
         rates = growth * state.portfolio.rates + (growth - 1) * (np.arange(len(Move)) == Move.JUMP)
         state = replace(state, portfolio=state.portfolio._replace(rates=rates))
-    return run._replace(state=state)
+    return run._replace(state=_with_lone_chain_freed(state, np.stack(draws, 1)))
+
+
+def _with_lone_chain_freed(state: State, pilot: HostArray) -> State:
+    """One held chain starts again where another is: the mass there is too little to weigh.
+
+    Several are evidence of a mode, and are left for the checks to report.
+    """
+    if (is_held := held_chains(pilot)).sum() != 1:
+        return state
+    rows = np.arange(len(pilot))
+    rows[is_held] -= len(pilot) // 2  # its neighbours are its relatives
+    return replace(state, chains=jax.tree.map(lambda x: np.asarray(x)[rows], state.chains))
 
 
 def _growth(state: State, job: Job, draws: HostArray) -> float:

@@ -23,6 +23,7 @@ from blackjax_mfm.diagnostics.importance import (
 )
 from blackjax_mfm.diagnostics.mixing import (
     effective_draws,
+    held_chains,
     longest_standstill,
     nested_rhat,
     widest_projection,

@@ -54,6 +54,7 @@ class Measurements(NamedTuple):
     slowest: str
     dtype: str
     divergence: str
+    held_chains: int = 0  # a saved result may lack it
 
 
 def unfinished_tempering(temperature: float) -> list[str]:
@@ -116,6 +117,13 @@ def warnings_for(d: Measurements) -> list[str]:
             f"Chains are stuck: {d.stuck_share:.1%} of them did not move for {STANDSTILL} "
             "steps or more, so narrow regions are poorly explored. Use a non-centred "
             "parametrisation, declare hard limits with bounds, or leave step_size to be tuned."
+        )
+    if d.held_chains:
+        messages.append(
+            f"Chains are held far out: {d.held_chains} stayed beyond nearly all other draws, which "
+            "distorts means and standard deviations, but hardly quantiles. The cause is a very "
+            "light mode, a thin tail, or rounding in a neck. Raise effort, reparametrise, or use "
+            "float64."
         )
     if not d.log_evidence_error <= _EVIDENCE_ERROR_LIMIT or d.evidence_gap > 0:
         detail = f"two estimates differ by {d.evidence_gap:.2g}"

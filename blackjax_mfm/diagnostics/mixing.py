@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import Bool
 
 from blackjax_mfm.base import HostArray
 
 _SUPERCHAINS = 16  # enough for a variance between them, with 8 of the usual 128 chains in each
 _NOISE_ERRORS = 3  # the worst of many quantities seldom strays further by chance
 _TAIL = 0.005  # clipped at each end: just over one chain of 256, which alone decides nothing
+_HELD_VARIANCE = 0.2  # of the rest's, which widens a standard deviation by a tenth
 _THINNING = 4  # neighbouring draws place that quantile no better
 _MOST_DIRECTIONS = 256  # beyond this, the chains are too few to find the slowest
 _COLUMNS = 64  # quantities handled at once
@@ -61,9 +63,24 @@ def _effective_draws(draws: HostArray) -> float:
     return float(min(np.inf, *(len(draws) * x.min() for x in ratios)))
 
 
+def held_chains(draws: HostArray) -> Bool[np.ndarray, " chain"]:
+    """Those that the clipping hides, though they stay so far out as to distort a variance."""
+    is_held = np.zeros(len(draws), bool)
+    for start, block in zip(_starts(draws), _clipped_blocks(draws), strict=True):
+        medians = np.median(draws[:, :, start : start + _COLUMNS], axis=1)
+        is_beyond = (medians < block.min(axis=(0, 1))) | (medians > block.max(axis=(0, 1)))
+        added = np.mean(is_beyond * np.square(medians - block.mean(axis=(0, 1))), axis=0)
+        is_held |= is_beyond[:, added > _HELD_VARIANCE * block.var(axis=(0, 1))].any(axis=1)
+    return is_held
+
+
+def _starts(draws: HostArray) -> range:
+    return range(0, draws.shape[2], _COLUMNS)
+
+
 def _clipped_blocks(draws: HostArray) -> Iterator[HostArray]:
     """One far excursion, in a heavy tail or a very light mode, says little of how the rest mix."""
-    for start in range(0, draws.shape[2], _COLUMNS):
+    for start in _starts(draws):
         block = np.asarray(draws[:, :, start : start + _COLUMNS], float)
         yield np.clip(block, *np.quantile(block[:, ::_THINNING], [_TAIL, 1 - _TAIL], axis=(0, 1)))
 

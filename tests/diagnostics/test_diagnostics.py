@@ -107,6 +107,16 @@ def test_effective_draws_overlook_one_held_chain_and_no_more():
     assert mixing.effective_draws(draws) < 2 * 256
 
 
+def test_a_held_chain_is_told_from_heavy_tails_and_from_a_visit():
+    rng = np.random.default_rng(0)
+    draws = np.concatenate([rng.normal(size=(256, 100, 70)), rng.standard_cauchy((256, 100, 3))], 2)
+    draws[5, :30, 0] += 50
+    draws[7, :, 1] += 4  # which widens the sd by 3%
+    assert not mixing.held_chains(draws).any()
+    draws[9, :, 68] -= 10
+    assert np.flatnonzero(mixing.held_chains(draws)).tolist() == [9]
+
+
 def test_only_chains_that_come_and_go_measure_the_mass_beyond_the_weights():
     rng, share = np.random.default_rng(0), 0.1
     proposed, is_beyond = rng.normal(size=1000), rng.random((256, 100)) < share
